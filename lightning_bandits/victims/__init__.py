@@ -1,0 +1,7 @@
+"""The models under attack. Each maps pixels in [0, 1] to scores."""
+
+from lightning_bandits.victims.base import Classifier, Preprocessing, Victim
+from lightning_bandits.victims.factory import Factory
+from lightning_bandits.victims.timm import Timm
+
+__all__ = ["Classifier", "Factory", "Preprocessing", "Timm", "Victim"]

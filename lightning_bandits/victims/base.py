@@ -1,0 +1,180 @@
+"""What every victim is: settings (`Victim`) that load into a model of pixels (`Classifier`)."""
+
+import math
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from itertools import chain
+from typing import Any, Literal, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lightning_bandits.errors import InputError, VictimError
+from lightning_bandits.victims.preprocessing import Preprocessing
+
+__all__ = ["Classifier", "Outputs", "PerChannel", "Preprocessing", "Victim"]
+
+Outputs = Literal["auto", "logits", "probabilities"]
+PerChannel = float | list[float] | None
+
+_OUT_OF_MEMORY = re.compile(r"out of memory|can't allocate memory|failed to allocate", re.I)
+_WRONG_SHAPE = re.compile(r"shape|size|dimension|channel|height|width", re.I)
+
+
+class Classifier(nn.Module):
+    """A frozen model in eval mode, from pixels in [0, 1] to its raw outputs.
+
+    Args:
+        model: A module or any callable. It gets `(images - mean) / std`.
+        name: What to call it in messages.
+        preprocessing: How pictures become its input.
+        mean: One number, or one for each channel.
+        std: Likewise.
+        class_names: The name of each output, if that is really known.
+        differentiable: Whether gradients reach the pixels.
+        fingerprint: A hash of the weights, so that a resumed run notices another model.
+    """
+
+    mean: Tensor | None
+    std: Tensor | None
+
+    def __init__(
+        self,
+        model: Callable[[Tensor], Any],
+        *,
+        name: str,
+        preprocessing: Preprocessing,
+        mean: float | Sequence[float] | None = None,
+        std: float | Sequence[float] | None = None,
+        class_names: list[str] | None = None,
+        differentiable: bool = True,
+        fingerprint: str | None = None,
+    ) -> None:
+        super().__init__()
+        self.model = model
+        self.name = name
+        self.preprocessing = preprocessing
+        self.class_names = class_names
+        self.differentiable = differentiable
+        self.fingerprint = fingerprint
+        self.startup_passes = 0  # images that loading sent through the model
+        self.training = False
+        self._answered = False
+        if isinstance(model, nn.Module):
+            with suppress(NotImplementedError):  # an exported program's mode is fixed
+                model.eval()
+        for parameter in self.parameters():
+            parameter.requires_grad_(False)
+
+        weights = chain(self.parameters(), self.buffers())
+        self.input_dtype = next((w.dtype for w in weights if w.is_floating_point()), torch.float32)
+        dtype = torch.promote_types(self.input_dtype, torch.float32)
+        for setting, values in (("mean", mean), ("std", std)):
+            statistic = _per_channel(setting, values, preprocessing.shape[0], dtype)
+            self.register_buffer(setting, statistic, persistent=False)
+
+    @property
+    def retries(self) -> int:
+        """Requests that were sent again. Only a served model has any."""
+        return 0
+
+    def train(self, mode: bool = True) -> Self:
+        """Does nothing: no trainer may switch a victim's dropout or batch statistics on."""
+        return self
+
+    def forward(self, images: Tensor) -> Tensor:
+        """Maps [N, C, H, W] in [0, 1] to the model's outputs, on the images' device."""
+        pixels = images if self.differentiable else images.detach()
+        # The copy keeps a model that works in place from changing the caller's images.
+        pixels = pixels.to(torch.promote_types(self.input_dtype, torch.float32), copy=True)
+        if self.mean is not None:
+            pixels.sub_(self.mean)
+        if self.std is not None:
+            pixels.div_(self.std)
+        try:
+            answer = self.model(pixels.to(self.input_dtype))
+        except (InputError, VictimError, MemoryError, torch.OutOfMemoryError):
+            raise
+        except Exception as error:
+            if _OUT_OF_MEMORY.search(str(error)):
+                raise
+            raise self._explain(error, images) from error
+        self._answered = True
+        return _as_tensor(answer, self.name).to(images.device)
+
+    def _explain(self, error: Exception, images: Tensor) -> Exception:
+        if not self._answered and _WRONG_SHAPE.search(str(error)):
+            return InputError(
+                f"{self.name} failed on its first input, of shape {list(images.shape)}: "
+                f"{brief(error)}\nIf it takes another shape, set --model.victim.size "
+                "(a number or [height, width]) and --model.victim.channels."
+            )
+        return VictimError(f"{self.name} failed: {brief(error)}")
+
+
+class Victim(ABC):
+    """The settings of a model under attack. They are cheap to build; `load` does the work."""
+
+    outputs: Outputs
+
+    @abstractmethod
+    def load(self) -> Classifier:
+        """Builds the classifier, on the CPU."""
+
+    def imports(self) -> str | None:
+        """The user's code that `load` would import and run, if any."""
+        return None
+
+
+def brief(error: BaseException) -> str:
+    """Another library's error as one line."""
+    text = " ".join(str(error).split())
+    return f"{type(error).__name__}: {text[:300]}{'...' if len(text) > 300 else ''}"
+
+
+def _per_channel(
+    setting: str, values: float | Sequence[float] | None, channels: int, dtype: torch.dtype
+) -> Tensor | None:
+    if values is None:
+        return None
+    numbers = list(values) if isinstance(values, Sequence) else [values]
+    if len(numbers) not in (1, channels) or not all(map(math.isfinite, numbers)):
+        raise InputError(
+            f"--model.victim.{setting} must be one finite number, or one for each of the "
+            f"{channels} channels, not {numbers}."
+        )
+    if setting == "std" and min(numbers) <= 0:
+        raise InputError(f"--model.victim.std must be above 0, not {numbers}.")
+    if setting == "mean" and max(numbers) > 1:
+        raise InputError(
+            f"--model.victim.mean {numbers} is for pixels from 0 to 255, but images are in "
+            "[0, 1]. Divide both mean and std by 255."
+        )
+    return torch.tensor(numbers, dtype=dtype).view(1, -1, 1, 1)
+
+
+def _as_tensor(answer: Any, name: str) -> Tensor:
+    """Finds the scores in the containers that models return."""
+    if hasattr(answer, "logits"):
+        answer = answer.logits
+    elif isinstance(answer, Mapping) and "logits" in answer:
+        answer = answer["logits"]
+    elif isinstance(answer, Mapping) and len(answer) == 1:
+        (answer,) = answer.values()
+    elif isinstance(answer, tuple | list) and answer:
+        if getattr(answer[0], "ndim", 0) >= 2:  # (logits, features)
+            answer = answer[0]
+        elif all(isinstance(row, Tensor) and row.shape == answer[0].shape for row in answer):
+            answer = torch.stack(list(answer))
+    if isinstance(answer, Tensor):
+        return answer
+    try:
+        return torch.from_numpy(np.array(answer))
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(
+            f"{name} returned a {type(answer).__name__} that is not an array of numbers. "
+            "These attacks need scores: a tensor or array of shape [images, classes]."
+        ) from None

@@ -1,0 +1,124 @@
+"""Victims that the user's own function builds."""
+
+import difflib
+import importlib
+import pkgutil
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lightning_bandits.errors import InputError, VictimError
+from lightning_bandits.victims.base import Classifier, brief
+from lightning_bandits.victims.undeclared import Undeclared
+from lightning_bandits.victims.weights import fingerprint, seeded
+
+
+@dataclass(frozen=True)
+class Factory(Undeclared):
+    """Whatever your function returns: a module, or any callable from image tensors to scores.
+
+    Args:
+        factory: `package.module.function` or `module:function`. The working directory is
+            searched too.
+        kwargs: Keyword arguments for the function.
+    """
+
+    factory: str
+    kwargs: dict[str, Any] | None = None
+
+    def imports(self) -> str:
+        return self.factory
+
+    def load(self) -> Classifier:
+        preprocessing = self._preprocessing()
+        with seeded():
+            model = self._build()
+            classifier = Classifier(
+                model,
+                name=self.factory,
+                preprocessing=preprocessing,
+                mean=self.mean,
+                std=self.std,
+                fingerprint=fingerprint(model),
+            )
+            _find_out_if_differentiable(classifier.cpu())
+        return classifier
+
+    def _build(self) -> Callable[..., Any]:
+        function = _resolve(self.factory)
+        try:
+            model = function(**(self.kwargs or {}))
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"Calling {self.factory} failed: {brief(error)}\n--model.victim.factory names a "
+                "function that returns the model; --model.victim.kwargs holds its arguments."
+            ) from error
+        if not callable(model):
+            raise InputError(
+                f"{self.factory} returned a {type(model).__name__}. It must return a module, "
+                "or another callable from images to scores."
+            )
+        return model
+
+
+def _resolve(path: str) -> Any:
+    module, _, function = path.rpartition(":" if ":" in path else ".")
+    if not all(part.isidentifier() for part in f"{module}.{function}".split(".")) or (
+        module.endswith(".py") or function == "py"
+    ):
+        raise InputError(
+            f"--model.victim.factory {path!r} is not a dotted path. For the function build in "
+            "the file models/mine.py, write models.mine.build."
+        )
+    # A console script, unlike `python -m`, leaves the working directory off the path. It stays
+    # there, since the user's model may import more when it is called.
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    importlib.invalidate_caches()
+    try:
+        if ":" not in path:
+            try:
+                # Given only dots, resolve_name would hide an ImportError inside the module.
+                importlib.import_module(module)
+            except ModuleNotFoundError as error:
+                if error.name != module or "." not in module:  # else: module.Class.method
+                    raise
+        return pkgutil.resolve_name(path)
+    except Exception as error:
+        nearest = difflib.get_close_matches(function, dir(sys.modules.get(module)), n=1)
+        hint = (
+            f"Did you mean {module}.{nearest[0]}?"
+            if nearest and isinstance(error, AttributeError)
+            else "The module must be installed, or in the working directory."
+        )
+        raise InputError(
+            f"Can't import --model.victim.factory {path}: {brief(error)}\n{hint}"
+        ) from error
+
+
+def _find_out_if_differentiable(classifier: Classifier) -> None:
+    """Takes one pass, or two if the model refuses an input that needs a gradient."""
+    with torch.inference_mode(False), torch.enable_grad():
+        image = torch.rand(1, *classifier.preprocessing.shape, requires_grad=True)
+        classifier.startup_passes += 1
+        try:
+            scores = classifier(image)
+        except (InputError, VictimError):
+            classifier.differentiable = False
+            classifier.startup_passes += 1
+            classifier(image)
+            return
+        try:
+            # Random weights, since the sum of probabilities has no slope.
+            (gradient,) = torch.autograd.grad(scores, image, torch.randn_like(scores))
+        except RuntimeError:  # cut off from the image, or an operation has no derivative
+            classifier.differentiable = False
+        else:
+            # Rounding has a derivative, but it is zero everywhere.
+            classifier.differentiable = bool(gradient.isfinite().all() and gradient.any())

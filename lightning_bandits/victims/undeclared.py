@@ -1,0 +1,52 @@
+"""The settings shared by victims that don't declare their own preprocessing."""
+
+from dataclasses import dataclass
+
+from lightning_bandits.errors import InputError
+from lightning_bandits.victims.base import Outputs, PerChannel, Victim
+from lightning_bandits.victims.preprocessing import Preprocessing, height_and_width
+
+DEFAULT_SHAPE = (3, 224, 224)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Undeclared(Victim):
+    """A victim whose preprocessing the user states.
+
+    Args:
+        size: The input's side, or [height, width]. Default: the model's if fixed, else 224.
+        channels: The input's channels. Default: the model's if fixed, else 3.
+        mean: Subtracted from pixels in [0, 1]. Leave it unset if the model normalises.
+        std: Divides the pixels after that.
+        crop_pct: The share of the resized image that the crop keeps; 0.875 is 224 of 256.
+        interpolation: bilinear, bicubic, nearest, lanczos, box or hamming.
+        crop_mode: center, squash or border.
+        outputs: What the scores are, for where they can't tell.
+    """
+
+    size: int | list[int] | None = None
+    channels: int | None = None
+    mean: PerChannel = None
+    std: PerChannel = None
+    crop_pct: float = 1.0
+    interpolation: str = "bilinear"
+    crop_mode: str = "center"
+    outputs: Outputs = "auto"
+
+    def _preprocessing(self, fixed: tuple[int | None, ...] = (None, None, None)) -> Preprocessing:
+        """Joins the settings with those of channels, height and width that the model fixes."""
+        size = (None, None) if self.size is None else height_and_width(self.size)
+        shape = []
+        for setting, asked, needed, default in zip(
+            ("channels", "size", "size"), (self.channels, *size), fixed, DEFAULT_SHAPE, strict=True
+        ):
+            if None not in (asked, needed) and asked != needed:
+                raise InputError(
+                    f"--model.victim.{setting} is {getattr(self, setting)}, but the model takes "
+                    f"[channels, height, width] = {[n or 'any' for n in fixed]}. Leave it unset."
+                )
+            shape.append(asked if asked is not None else needed or default)
+        channels, height, width = shape
+        return Preprocessing(
+            (channels, height, width), self.crop_pct, self.interpolation, self.crop_mode
+        )
