@@ -1,0 +1,52 @@
+"""Decodes one image, within limits."""
+
+import io
+import warnings
+
+from PIL import Image, UnidentifiedImageError
+
+from lightning_bandits.data.sources.base import Entry, Source, UnreadableImage
+
+MAX_PIXELS = 100_000_000
+# Resizing by the shorter side would blow a thin strip up to gigabytes.
+MAX_ASPECT_RATIO = 200
+
+# Told by content, since ImageNet itself has a PNG named .JPEG. Pillow's other formats include
+# some that start outside programs.
+_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "PPM", "AVIF")
+_TOO_LARGE = f"the image is over the limit of {MAX_PIXELS // 10**6} megapixels"
+
+
+def open_image(source: Source, entry: Entry, decode: bool = True) -> Image.Image:
+    """The image as stored, or only its header. Raises UnreadableImage with the cause."""
+    try:
+        data = source.read(entry)
+    except OSError as error:
+        raise UnreadableImage(f"the file can't be read: {error.strerror or error}") from error
+    if not data:
+        raise UnreadableImage("the file is empty")
+    Image.init()
+    try:
+        with warnings.catch_warnings():
+            # Pillow warns of damaged EXIF, which isn't used, and of sizes, which are checked here.
+            warnings.simplefilter("ignore")
+            image = Image.open(io.BytesIO(data), formats=[f for f in _FORMATS if f in Image.OPEN])
+            _check_dimensions(*image.size)
+            if decode:
+                image.load()
+    except Image.DecompressionBombError as error:
+        raise UnreadableImage(_TOO_LARGE) from error
+    except UnidentifiedImageError as error:
+        raise UnreadableImage("the file is not an image of a known format") from error
+    except (OSError, SyntaxError, ValueError, EOFError) as error:  # as Pillow's decoders raise
+        raise UnreadableImage(f"the image is truncated or damaged: {error}") from error
+    return image
+
+
+def _check_dimensions(width: int, height: int) -> None:
+    if width * height > MAX_PIXELS:
+        raise UnreadableImage(f"{_TOO_LARGE} ({width} x {height})")
+    if max(width, height) > MAX_ASPECT_RATIO * min(width, height):
+        raise UnreadableImage(
+            f"one side is over {MAX_ASPECT_RATIO} times the other ({width} x {height})"
+        )

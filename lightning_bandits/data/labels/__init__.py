@@ -1,0 +1,138 @@
+"""Finds what is written about each image, in a label file or in the layout."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from lightning_bandits.data.labels.base import Labelling, Written, find_synset
+from lightning_bandits.data.labels.layout import labels_in_layout
+from lightning_bandits.data.labels.matching import match_by_name, match_by_number
+from lightning_bandits.data.labels.table import Row, read_rows
+from lightning_bandits.data.sources.base import Entry, Source, is_image
+from lightning_bandits.data.sources.folder import KAGGLE_TREE, evaluation_folder
+from lightning_bandits.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+PREDICTED = "predicted"
+
+_CHOICES = (
+    "Give --data.labels one of:\n"
+    "  Caffe's val.txt, or any text or CSV file of names and labels\n"
+    "  Kaggle's LOC_val_solution.csv\n"
+    "  TensorFlow's list of synsets\n"
+    "  the devkit's ILSVRC2012_validation_ground_truth.txt, with its meta.mat\n"
+    "Or use --data.labels predicted, to attack the model's own predictions."
+)
+
+
+def find_labels(
+    root: Path | None,
+    labels: str | None,
+    source: Source,
+    entries: Mapping[str, Entry],
+    known_names: Sequence[str],
+) -> Labelling:
+    """What `--data.labels` says, or else the layout. A list of paths leaves other images out."""
+    if labels == PREDICTED or (labels is None and root is None):
+        return _predicted(entries)
+    in_layout = labels_in_layout(entries, source.folders, source.class_names, known_names)
+    if labels is not None:
+        return _from_file(_label_file(labels), entries, in_layout, known_names)
+    assert root is not None
+    if in_layout:
+        return in_layout
+    if root.is_file() and is_image(root.name):
+        if synset := find_synset(root.absolute().parent.name):
+            return _one_class(entries, synset)
+        return _predicted(entries)
+    if root.is_dir():
+        if synset := find_synset(root.resolve().name):
+            return _one_class(entries, synset)
+        if solution := _kaggle_solution(root):
+            return _from_file(solution, entries, None, known_names)
+    raise InputError(f"The images in {root} have no labels. {_CHOICES}")
+
+
+def _predicted(entries: Mapping[str, Entry]) -> Labelling:
+    written = dict.fromkeys(entries, Written())
+    return Labelling("the victim's own predictions", written, form="predicted")
+
+
+def _one_class(entries: Mapping[str, Entry], synset: str) -> Labelling:
+    written = dict.fromkeys(entries, Written(synset))
+    return Labelling("the synset in the folder's name", written, frozenset([synset]))
+
+
+def _label_file(labels: str) -> Path:
+    path = Path(labels).expanduser()
+    if path.is_dir():
+        # The devkit, as unpacked.
+        for pattern in ("*_validation_ground_truth.txt", "data/*_validation_ground_truth.txt"):
+            if found := sorted(path.glob(pattern)):
+                return found[0]
+        raise InputError(f"{path} is a folder. {_CHOICES}")
+    if not path.exists():
+        raise InputError(f"The label file {path} does not exist. {_CHOICES}")
+    return path
+
+
+def _kaggle_solution(root: Path) -> Path | None:
+    images = evaluation_folder(root).absolute()
+    above = images.parents[: len(KAGGLE_TREE)] if images.name == KAGGLE_TREE[-1] else ()
+    files = [folder / "LOC_val_solution.csv" for folder in (images, *above)]
+    return next((file for file in files if file.is_file()), None)
+
+
+def _from_file(
+    file: Path,
+    entries: Mapping[str, Entry],
+    in_layout: Labelling | None,
+    known_names: Sequence[str],
+) -> Labelling:
+    rows = read_rows(file)
+    paths = {id_: entry.path for id_, entry in entries.items()}
+    by_line = rows[0].name is None
+    matched = (match_by_number if by_line else match_by_name)(rows, paths, file)
+    if rows[0].label is None:
+        return _subset(file, rows, matched, in_layout, known_names)
+    # The causes go into the results, which don't depend on where the files lie.
+    written = dict.fromkeys(entries, Written(error=f"the label file {file.name} lacks this image"))
+    for id_, row in matched.items():
+        written[id_] = (
+            Written(row.label, row.target or None)
+            if row.label
+            else Written(error=f"line {row.line} of {file.name} has no label")
+        )
+    return Labelling(
+        f"{file} (line n for the file numbered n)" if by_line else str(file),
+        written,
+        frozenset(cell for row in rows for cell in (row.label, row.target) if cell),
+        form="lines" if by_line else "table",
+        file=file,
+    )
+
+
+def _subset(
+    file: Path,
+    rows: Sequence[Row],
+    matched: Mapping[str, Row],
+    in_layout: Labelling | None,
+    known_names: Sequence[str],
+) -> Labelling:
+    if in_layout is None:
+        # The images lie flat, but the list's own paths may have class folders.
+        listed = {id_: Entry((row.name or "").replace("\\", "/")) for id_, row in matched.items()}
+        in_layout = labels_in_layout(listed, (), (), known_names)
+    if in_layout is None:
+        raise InputError(
+            f"{file} lists images but no labels, and the layout holds none. {_CHOICES}"
+        )
+    if missing := len({row.name for row in rows}) - len(matched):
+        logger.warning("%d of the images that %s lists are not under --data.root.", missing, file)
+    return replace(
+        in_layout,
+        origin=f"{in_layout.origin}, for just the images that {file} lists",
+        written={id_: in_layout.written[id_] for id_ in matched},
+    )

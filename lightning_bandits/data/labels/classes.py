@@ -1,0 +1,199 @@
+"""Turns written labels (numbers, synsets or names) into a victim's class indices."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from functools import cache
+from typing import Literal, NamedTuple
+
+from lightning_bandits.data.items import Item
+from lightning_bandits.data.labels.base import Labelling, Numbering, as_number, find_synset
+from lightning_bandits.errors import InputError
+
+IMAGENET_CLASSES = 1000
+
+NUMBERINGS: dict[Numbering, str] = {
+    "from0": "class indices from 0",
+    "from1": "class numbers from 1",
+    "devkit": "devkit ids",
+}
+
+
+class Classes(NamedTuple):
+    """The victim's classes."""
+
+    size: int
+    names: Sequence[str]  # empty if unknown
+
+
+class Reading(NamedTuple):
+    """One way to understand the written labels."""
+
+    indices: Mapping[str, int]  # lacks a label that means nothing under this reading
+    description: str
+    doubt: str | None = None
+
+
+def label_kind(labelling: Labelling, classes: Classes) -> Literal["number", "synset", "name"]:
+    """What most labels are, so that a stray "n/a" costs one image and not the run."""
+    labels = [written.label for written in labelling.written.values() if written.label]
+    if labelling.form == "folders":
+        # A model trained on folders "1", "10", "2" has those as its class names.
+        numbers = all(as_number(label) is not None for label in labels)
+        return "number" if numbers and not set(labels) <= set(classes.names) else "name"
+    if 2 * sum(as_number(label) is not None for label in labels) >= len(labels):
+        # A shard numbers its own classes, which may be just some of the victim's.
+        return "name" if _stored_names(labelling, classes) else "number"
+    return "synset" if 2 * sum(bool(find_synset(x)) for x in labels) >= len(labels) else "name"
+
+
+def numbers_in(labelling: Labelling) -> dict[str, int]:
+    numbers = {label: as_number(label) for label in labelling.vocabulary}
+    return {label: number for label, number in numbers.items() if number is not None}
+
+
+def read_numbers(
+    labelling: Labelling, classes: Classes, numbering: Numbering, devkit: Mapping[int, str]
+) -> Reading:
+    numbers = numbers_in(labelling)
+    if numbering != "devkit":
+        start = int(numbering == "from1")
+        return Reading({label: n - start for label, n in numbers.items()}, NUMBERINGS[numbering])
+    synsets = {label: devkit[n] for label, n in numbers.items() if n in devkit}
+    return _by_synset(synsets, classes)._replace(description=NUMBERINGS[numbering])
+
+
+def read_words(labelling: Labelling, classes: Classes) -> Reading:
+    """Synsets and class names."""
+    words = _stored_names(labelling, classes) or {label: label for label in labelling.vocabulary}
+    synsets = {label: synset for label, word in words.items() if (synset := find_synset(word))}
+    if 2 * len(synsets) >= len(words):
+        return _by_synset(synsets, classes)
+    by_name = _name_index(classes.names)
+    indices = {x: by_name[_plain(word)] for x, word in words.items() if _plain(word) in by_name}
+    used = {written.label for written in labelling.written.values() if written.label}
+    unknown = sorted(used - indices.keys())
+    if indices and (not unknown or (labelling.form != "folders" and 2 * len(unknown) < len(used))):
+        return Reading(indices, "the victim's class names")
+    if classes.names and (indices or len(words) != classes.size):
+        raise InputError(
+            f"The victim has no single class named {_some(unknown)} (from {labelling.origin}). "
+            f"Its classes are {_some(classes.names)}. Use those names or class indices, or give "
+            "--data.labels a file of indices, or --data.labels predicted."
+        )
+    # In a file, a heading or a slip of case would otherwise be one more class.
+    if labelling.form != "folders":
+        words = {label: label.casefold() for label in labelling.vocabulary}
+    return _in_sorted_order(words, classes)
+
+
+def make_items(labelling: Labelling, reading: Reading) -> dict[str, Item]:
+    items = {}
+    for id_, (label, target, error) in labelling.written.items():
+        if label is not None and label not in reading.indices:
+            error = f"its label {label!r} is not among the {reading.description}"
+        indices = reading.indices
+        items[id_] = Item(id_, indices.get(label or ""), indices.get(target or ""), error)
+    return items
+
+
+def check_range(labelling: Labelling, items: Mapping[str, Item], classes: Classes) -> None:
+    for id_, item in items.items():
+        written = labelling.written[id_]
+        for what, index, text in (
+            ("label", item.label, written.label),
+            ("target", item.target, written.target),
+        ):
+            if index is not None and not 0 <= index < classes.size:
+                raise InputError(
+                    f"{id_} has the {what} {text} in {labelling.origin}, which is class {index}, "
+                    f"but the victim has the classes 0 to {classes.size - 1}. Check that "
+                    "--data.labels is meant for this victim, and --data.numbering (from0, from1 "
+                    "or devkit); or use --data.labels predicted."
+                )
+
+
+def _stored_names(labelling: Labelling, classes: Classes) -> dict[str, str]:
+    """The shards' names for their numbers, if these aren't the victim's numbers and it knows them."""
+    names = labelling.class_names
+    if not names or len(names) == classes.size:
+        return {}
+    known = _name_index(classes.names)
+    if all(find_synset(name) or _plain(name) in known for name in names):
+        return {str(number): name for number, name in enumerate(names)}
+    return {}
+
+
+def _by_synset(synsets: Mapping[str, str], classes: Classes) -> Reading:
+    own = [find_synset(name) for name in classes.names]
+    order: Sequence[str | None]
+    if own and set(synsets.values()) <= set(own):
+        order, description = own, "victim's own synsets"
+    elif classes.size == IMAGENET_CLASSES + 1:
+        order, description = (
+            [None, *_imagenet(IMAGENET_CLASSES)],
+            "ImageNet classes, after a background class",
+        )
+    elif order := _imagenet(classes.size):
+        description = f"{classes.size:,} ImageNet classes"
+    else:
+        return _in_sorted_order(synsets, classes)
+    place = {synset: index for index, synset in enumerate(order)}
+    indices = {label: place[synset] for label, synset in synsets.items() if synset in place}
+    if synsets and not indices:
+        raise InputError(
+            f"The synsets {_some(sorted(synsets.values()))} are not among the {description}. "
+            "Choose a victim that knows them, or use --data.labels predicted."
+        )
+    return Reading(indices, description)
+
+
+def _in_sorted_order(words: Mapping[str, str], classes: Classes) -> Reading:
+    order = sorted(set(words.values()))
+    if len(order) > classes.size:
+        raise InputError(
+            f"The data has {len(order):,} classes ({_some(order)}), but the victim has only "
+            f"{classes.size:,}. Check --data.root and the victim, or use --data.labels predicted."
+        )
+    place = {word: index for index, word in enumerate(order)}
+    examples = _some([f"{word} = {index}" for word, index in place.items()])
+    doubt = (
+        f"The data has {len(order):,} classes and the victim {classes.size:,}, so sorted order may "
+        "not be the victim's. If it isn't, give --data.labels a file of names and class indices."
+    )
+    return Reading(
+        {label: place[word] for label, word in words.items()},
+        f"classes in sorted order ({examples})",
+        doubt if len(order) < classes.size else None,
+    )
+
+
+@cache
+def _imagenet(size: int) -> Sequence[str]:
+    """The synsets of the ImageNet variant with this many classes, if there is one."""
+    if size < IMAGENET_CLASSES:
+        return ()
+    from timm.data import ImageNetInfo, infer_imagenet_subset
+
+    subset = infer_imagenet_subset({"num_classes": size})
+    return ImageNetInfo(subset).label_names() if subset else ()
+
+
+def _name_index(names: Sequence[str]) -> dict[str, int]:
+    """Each name, and each synonym in one like "tench, Tinca tinca", that means one class only."""
+    whole: defaultdict[str, set[int]] = defaultdict(set)
+    synonyms: defaultdict[str, set[int]] = defaultdict(set)
+    for index, name in enumerate(names):
+        whole[_plain(name)].add(index)
+        for synonym in name.split(","):
+            synonyms[_plain(synonym)].add(index)
+    return {name: min(found) for name, found in (synonyms | whole).items() if len(found) == 1}
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFC", name)).strip().casefold()
+
+
+def _some(words: Collection[str]) -> str:
+    return ", ".join(list(words)[:4]) + (", ..." if len(words) > 4 else "")

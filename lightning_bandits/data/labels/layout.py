@@ -1,0 +1,70 @@
+"""Labels that the layout itself holds: in shards, folder names or file names."""
+
+from collections.abc import Mapping, Sequence
+from os.path import commonprefix
+
+from lightning_bandits.data.labels.base import Labelling, Written, as_number, find_synset
+from lightning_bandits.data.sources.base import Entry
+
+
+def labels_in_layout(
+    entries: Mapping[str, Entry],
+    folders: Sequence[str],
+    stored_names: Sequence[str],
+    known_names: Sequence[str],
+) -> Labelling | None:
+    """None if the layout holds no labels.
+
+    Args:
+        entries: The images, by id.
+        folders: All folders of the source, since one without images is still a class.
+        stored_names: What the numbers that are stored in shards stand for.
+        known_names: The victim's class names, which can tell that a lone folder is a class.
+    """
+    stored = {id_: entry.label for id_, entry in entries.items()}
+    if any(stored.values()):
+        return Labelling(
+            "the shards",
+            _written(stored, "its shard has no label for it"),
+            frozenset(filter(None, stored.values())),
+            class_names=list(stored_names),
+        )
+    paths = {id_: entry.path for id_, entry in entries.items()}
+    # A training image's name holds a synset too, but the folder is where a user corrects it.
+    synsets = {id_: find_synset(path) for id_, path in paths.items()}
+    if 2 * sum(map(bool, synsets.values())) >= len(synsets):
+        in_folders = any(find_synset(path.rpartition("/")[0]) for path in paths.values())
+        return Labelling(
+            f"the synsets in the {'folder' if in_folders else 'file'} names",
+            _written(synsets, "its path holds no synset"),
+            frozenset(filter(None, [*synsets.values(), *map(find_synset, folders)])),
+        )
+    return _class_folders(paths, folders, known_names)
+
+
+def _class_folders(
+    paths: Mapping[str, str], folders: Sequence[str], known_names: Sequence[str]
+) -> Labelling | None:
+    parents = {id_: path.split("/")[:-1] for id_, path in paths.items()}
+    nested = [parts for parts in parents.values() if parts]
+    if 2 * len(nested) < len(parents):
+        return None
+    shared = list(commonprefix(nested))
+    if all(parts == shared for parts in nested):
+        # One folder alone is as likely to be "images" as a class.
+        lone = shared.pop()
+        if as_number(lone) is None and lone.casefold() not in map(str.casefold, known_names):
+            return None
+    depth = len(shared)
+    names = {id_: parts[depth] if len(parts) > depth else None for id_, parts in parents.items()}
+    siblings = [parts[-1] for folder in folders if (parts := folder.split("/"))[:-1] == shared]
+    return Labelling(
+        "the folder names",
+        _written(names, "it lies outside the class folders"),
+        frozenset(filter(None, [*names.values(), *siblings])),
+        form="folders",
+    )
+
+
+def _written(labels: Mapping[str, str | None], cause: str) -> dict[str, Written]:
+    return {id_: Written(label) if label else Written(error=cause) for id_, label in labels.items()}

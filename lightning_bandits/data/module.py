@@ -1,0 +1,243 @@
+"""The DataModule: the `--data.*` flags, and a run's images as a stream of batches."""
+
+import logging
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Literal
+
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from lightning_bandits.data.accuracy import CHECKED_IMAGES, Predictions, judge, likely_cause
+from lightning_bandits.data.catalog import Catalog
+from lightning_bandits.data.images import open_image
+from lightning_bandits.data.items import Item, select, spread
+from lightning_bandits.data.labels.base import Numbering
+from lightning_bandits.data.labels.classes import (
+    IMAGENET_CLASSES,
+    NUMBERINGS,
+    Classes,
+    check_range,
+)
+from lightning_bandits.data.labels.numbering import DEVKIT_ADVICE, settle_numbering
+from lightning_bandits.data.labels.score import Score, score
+from lightning_bandits.data.loading import Batch, Batches, make_loader
+from lightning_bandits.data.sources.base import UnreadableImage
+from lightning_bandits.errors import InputError
+from lightning_bandits.victims.base import Classifier
+
+logger = logging.getLogger(__name__)
+
+_CHECK_BATCH = 10
+_HEADERS_READ = 16
+
+
+class ImageNetDataModule(LightningDataModule):
+    """The images to attack, and their labels.
+
+    Args:
+        root: A folder of images, one image, or tar or parquet files. Unset: sample photos.
+        labels: A label file, where the layout holds no labels; a list of paths, to take just
+            those images; or `predicted`, to attack the victim's own predictions.
+        limit: Take this many images, in id order.
+        offset: Skip this many images first.
+        sample: Draw this many images at random, by the seed, from those that offset and limit leave.
+        batch_size: Images in flight on each device. Unset: chosen for the device.
+        num_workers: Processes that decode images. Unset: 2, or none for a small run or machine.
+        numbering: What label numbers are: class indices (from0), classes counted from 1 (from1)
+            or ImageNet devkit ids. With auto the numbers decide, or else the clean accuracy.
+        meta: The devkit's meta.mat, for devkit ids. Unset: looked for beside labels and images.
+        allow_low_accuracy: Go on even if the clean accuracy is near chance.
+    """
+
+    def __init__(
+        self,
+        root: str | None = None,
+        labels: str | None = None,
+        limit: int | None = None,
+        offset: int = 0,
+        sample: int | None = None,
+        batch_size: int | None = None,
+        num_workers: int | None = None,
+        numbering: Literal["auto", "from0", "from1", "devkit"] = "auto",
+        meta: str | None = None,
+        allow_low_accuracy: bool = False,
+    ) -> None:
+        super().__init__()
+        for flag, value, least in (
+            ("limit", limit, 1),
+            ("offset", offset, 0),
+            ("sample", sample, 1),
+            ("batch_size", batch_size, 1),
+            ("num_workers", num_workers, 0),
+        ):
+            if value is not None and value < least:
+                raise InputError(f"--data.{flag} must be {least} or more, not {value}.")
+        for flag, path in (("root", root), ("labels", labels), ("meta", meta)):
+            if path == "":  # an unset shell variable, which would mean the current folder
+                raise InputError(f"--data.{flag} is empty. Give a path, or leave the flag out.")
+        if numbering not in ("auto", *NUMBERINGS):
+            raise InputError(f"--data.numbering is auto, from0, from1 or devkit, not {numbering}.")
+        self.root = root
+        self.labels = labels
+        self.limit = limit
+        self.offset = offset
+        self.sample = sample
+        self.batch_size = batch_size
+        self.num_workers = num_workers
+        self.numbering = numbering
+        self.meta = meta
+        self.allow_low_accuracy = allow_low_accuracy
+        self.items: list[Item] = []
+        self._assigned: tuple[Sequence[str], int] = ((), 1)
+
+    def open(self, classifier: Classifier, seed: int) -> None:
+        """Recognises the layout and selects `items`, whose labels `check_accuracy` makes final."""
+        names = classifier.class_names or []
+        self._preprocessing = classifier.preprocessing
+        self._catalog = catalog = Catalog(self.root, self.labels, self.meta, names)
+        self._selected = select(catalog.ids, self.offset, self.limit, self.sample, seed)
+        classes = Classes(len(names) or IMAGENET_CLASSES, names)
+        options = catalog.numberings(classes)
+        try:
+            self._label(classes, (self._given() or options[0]) if options else None)
+        except InputError:
+            if names or options:
+                raise
+            # The number of classes was a guess: the labels may fit the real one.
+            self._label(Classes(len(catalog.labelling.vocabulary) + IMAGENET_CLASSES + 2, []), None)
+        logger.info(
+            "Images: %s of the %s in %s.",
+            f"{len(self.items):,}",
+            f"{len(catalog.entries):,}",
+            catalog.source.description,
+        )
+        logger.info("Labels: %s.", catalog.labelling.origin)
+        self._say_if_prepared()
+
+    def check_accuracy(self, classifier: Classifier, predict: Callable[[Tensor], Tensor]) -> None:
+        """Settles the labels and `numbering`, says the clean accuracy, and stops near chance.
+
+        Args:
+            classifier: The victim that `open` was given.
+            predict: From float images [N, C, H, W] in [0, 1] to logits [N, K], on the CPU.
+        """
+        catalog = self._catalog
+        if catalog.labelling.form == "predicted":
+            return
+        predictions = Predictions(self._unlabelled_batches, predict)
+        checked = spread(catalog.labelled(self._selected), CHECKED_IMAGES)
+        # Taken from the whole source, so that the answer is the same for every selection.
+        witnesses = spread(catalog.labelled(catalog.ids), CHECKED_IMAGES)
+        guesses = predictions.of(checked)
+        if not guesses:
+            predictions.of(witnesses)
+        if predictions.class_count is None:
+            logger.warning("Clean accuracy is unknown: no image has a label and can be read.")
+            return
+        classes = Classes(predictions.class_count, classifier.class_names or [])
+
+        def score_of(option: Numbering) -> Score:
+            return score(predictions.of(witnesses), catalog.items(classes, option), classes.size)
+
+        numbering = self._settle(classes, score_of)
+        self._label(classes, numbering)
+        check_range(catalog.labelling, self._all_items, classes)
+        if failed := [item for item in self.items if item.error]:
+            logger.warning(
+                "%d of the selected images can't be attacked, such as %s: %s.",
+                len(failed),
+                failed[0].id,
+                failed[0].error,
+            )
+        judge(
+            score(guesses, self._all_items, classes.size),
+            lambda: likely_cause(
+                catalog, classes, numbering, self._all_items, predictions, checked
+            ),
+            self.allow_low_accuracy,
+        )
+
+    def batches(self, ids: Sequence[str], batch_size: int) -> DataLoader[Batch]:
+        """Streams these images in this order. They needn't be among the selected ones."""
+        return make_loader(self._dataset(self._items_of(ids), batch_size), self.num_workers)
+
+    def assign(self, ids: Sequence[str], batch_size: int) -> None:
+        """Sets the images that `predict_dataloader` gives in this process."""
+        self._assigned = (list(ids), batch_size)
+
+    def predict_dataloader(self) -> DataLoader[Batch]:
+        """The assigned images, then a batch with no ids, which tells that no more will come."""
+        # Lightning's advice is for training. Here decoding is a sliver of the work.
+        warnings.filterwarnings(
+            "ignore", message=".*'predict_dataloader' does not have many workers"
+        )
+        ids, batch_size = self._assigned
+        dataset = self._dataset(self._items_of(ids), batch_size, sentinel=True)
+        return make_loader(dataset, self.num_workers)
+
+    def _given(self) -> Numbering | None:
+        return None if self.numbering == "auto" else self.numbering
+
+    def _settle(self, classes: Classes, score_of: Callable[[Numbering], Score]) -> Numbering | None:
+        """Says how the labels are read. None if they aren't numbers."""
+        catalog = self._catalog
+        options = catalog.numberings(classes)
+        if not options:
+            reading = catalog.reading(classes, None)
+            logger.info("Labels are read as the %s.", reading.description)
+            if reading.doubt:
+                logger.warning("%s", reading.doubt)
+            return None
+        if given := self._given():
+            logger.info("Labels are read as %s (--data.numbering %s).", NUMBERINGS[given], given)
+            return given
+        numbering, reason, sure = settle_numbering(catalog.labelling, classes, options, score_of)
+        said = f"Labels are read as {NUMBERINGS[numbering]} (--data.numbering {numbering}), since {reason}."
+        if sure:
+            logger.info("%s", said)
+        else:
+            logger.warning("%s Otherwise add --data.numbering from1, or %s.", said, DEVKIT_ADVICE)
+        self.numbering = numbering
+        return numbering
+
+    def _label(self, classes: Classes, numbering: Numbering | None) -> None:
+        self._all_items = self._catalog.items(classes, numbering)
+        self.items = self._items_of(self._selected)
+
+    def _items_of(self, ids: Sequence[str]) -> list[Item]:
+        try:
+            return [self._all_items[id_] for id_ in ids]
+        except KeyError as error:
+            raise InputError(
+                f"The image {error.args[0]} is not in {self._catalog.source.description}. "
+                "Check --data.root and --data.labels."
+            ) from error
+
+    def _dataset(self, items: Sequence[Item], batch_size: int, sentinel: bool = False) -> Batches:
+        rows = [(item, self._catalog.entries[item.id]) for item in items]
+        return Batches(self._catalog.source, rows, self._preprocessing, batch_size, sentinel)
+
+    def _unlabelled_batches(self, ids: Sequence[str]) -> DataLoader[Batch]:
+        items = [Item(id_, None, None, None) for id_ in ids]
+        batch_size = min(self.batch_size or _CHECK_BATCH, _CHECK_BATCH)
+        return make_loader(self._dataset(items, batch_size), num_workers=0)
+
+    def _say_if_prepared(self) -> None:
+        _, height, width = self._preprocessing.shape
+        sizes = []
+        for id_ in spread(self._selected, _HEADERS_READ):
+            with suppress(UnreadableImage):  # recorded when its turn comes
+                entry = self._catalog.entries[id_]
+                sizes.append(open_image(self._catalog.source, entry, decode=False).size)
+        if prepared := sizes.count((width, height)):
+            logger.info(
+                "Images that are already %d x %d, the victim's input size, are not resized or "
+                "cropped (%d of %d looked at).",
+                width,
+                height,
+                prepared,
+                len(sizes),
+            )

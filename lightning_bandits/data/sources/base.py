@@ -1,0 +1,62 @@
+"""The interface of a place that holds images, and what all such places have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+MAX_FILE_BYTES = 256 * 2**20
+
+IMAGE_SUFFIXES = frozenset(
+    {"avif", "bmp", "gif", "jfif", "jpeg", "jpg", "pgm", "png", "ppm", "tif", "tiff", "webp"}
+)
+
+# In the order in which they are preferred for measuring a model.
+SPLITS = ("val", "validation", "valid", "test", "train")
+
+
+class UnreadableImage(Exception):
+    """One image can't be used. It is recorded with this cause, and the run goes on."""
+
+
+class Entry(NamedTuple):
+    """One image of a source."""
+
+    path: str  # relative, with forward slashes
+    label: str | None = None  # as stored beside the image in a shard
+    place: tuple[int, ...] = ()  # where the source finds it again
+
+
+class Source(ABC):
+    """Lists images and fetches their bytes. Safe to fork and to pickle for workers."""
+
+    description: str
+    folders: Sequence[str] = ()  # even the empty ones, which have a place in sorted order
+    class_names: Sequence[str] = ()  # what the stored label numbers stand for
+
+    @abstractmethod
+    def scan(self) -> list[Entry]:
+        """Every image, in a fixed order, without reading any."""
+
+    @abstractmethod
+    def read(self, entry: Entry) -> bytes:
+        """The encoded image. Raises OSError or UnreadableImage."""
+
+
+def is_hidden(path: str) -> bool:
+    """Whether this is something that a file manager, an archiver or a notebook left behind."""
+    return any(part.startswith(".") or part in ("__MACOSX", "@eaDir") for part in path.split("/"))
+
+
+def is_image(name: str) -> bool:
+    _, dot, suffix = name.rpartition(".")
+    return bool(dot) and suffix.lower() in IMAGE_SUFFIXES
+
+
+def without_suffix(path: str) -> str:
+    """Drops an image's extension only, since a name without one may hold dots."""
+    return path.rpartition(".")[0] if is_image(path) else path
+
+
+def check_size(size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise UnreadableImage(f"the file is over the limit of {MAX_FILE_BYTES // 2**20} MB")

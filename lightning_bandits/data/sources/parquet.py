@@ -1,0 +1,118 @@
+"""Parquet shards as Hugging Face's `datasets` writes them."""
+
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from lightning_bandits.data.sources.base import Entry, Source, UnreadableImage, check_size
+from lightning_bandits.errors import InputError
+
+_LABEL_COLUMNS = ("label", "labels", "fine_label", "cls", "class")
+_ROWS_AT_ONCE = 16
+
+
+class Parquet(Source):
+    """Lists the names and labels only, and streams a row group to fetch an image."""
+
+    def __init__(self, files: Sequence[Path]) -> None:
+        self.files = files
+        self.description = (
+            f"the parquet file {files[0]}"
+            if len(files) == 1
+            else f"{len(files)} parquet shards, {files[0]} to {files[-1].name}"
+        )
+        # The rows read last, since neighbours in id order are often neighbours in the shard.
+        self._recent: dict[tuple[int, ...], bytes | None] = {}
+
+    def scan(self) -> list[Entry]:
+        try:
+            import pyarrow
+        except ImportError as error:
+            raise InputError(
+                'Parquet files need pyarrow. In the checkout, run: pip install ".[parquet]"'
+            ) from error
+        entries: list[Entry] = []
+        for shard, file in enumerate(self.files):
+            try:
+                entries += self._scan_shard(shard)
+            except pyarrow.ArrowException as error:
+                raise InputError(
+                    f"{file} is no whole parquet file ({error}). Fetch it again."
+                ) from error
+        return entries
+
+    def read(self, entry: Entry) -> bytes:
+        import pyarrow
+
+        if entry.place not in self._recent:
+            try:
+                self._recent = self._rows_around(*entry.place)
+            except pyarrow.ArrowException as error:
+                raise UnreadableImage(f"the shard is damaged: {error}") from error
+        data = self._recent.get(entry.place) or b""
+        check_size(len(data))
+        return data
+
+    def _open(self, shard: int) -> Any:
+        from pyarrow.parquet import ParquetFile
+
+        # With a buffer, a row group is read page by page and never held whole.
+        return ParquetFile(self.files[shard], buffer_size=2**20, pre_buffer=False)
+
+    def _scan_shard(self, shard: int) -> Iterator[Entry]:
+        file = self.files[shard]
+        with self._open(shard) as parquet:
+            leaves = [column.path for column in parquet.schema]
+            image = _image_column(parquet, file).removesuffix(".bytes")
+            label = next((name for name in _LABEL_COLUMNS if name in leaves), None)
+            columns = [name for name in (f"{image}.path", label) if name in leaves]
+            self.class_names = _class_names(parquet.schema_arrow.metadata, label)
+            count = 0
+            for group in range(parquet.num_row_groups):
+                table = parquet.read_row_group(group, columns, use_threads=False).flatten()
+                values = table.to_pydict()
+                blank = [None] * parquet.metadata.row_group(group).num_rows
+                rows = zip(
+                    values.get(f"{image}.path", blank), values.get(label, blank), strict=True
+                )
+                for row, (path, value) in enumerate(rows):
+                    yield Entry(
+                        path.replace("\\", "/").lstrip("/") if path else f"{file.stem}_{count:06}",
+                        None if value in (None, -1) else str(value),  # -1: a withheld label
+                        (shard, group, row),
+                    )
+                    count += 1
+
+    def _rows_around(self, shard: int, group: int, row: int) -> dict[tuple[int, ...], bytes | None]:
+        with self._open(shard) as parquet:
+            column = _image_column(parquet, self.files[shard])
+            first = 0
+            for batch in parquet.iter_batches(_ROWS_AT_ONCE, [group], [column], use_threads=False):
+                if row < first + len(batch):
+                    cells = batch.column(0).to_pylist()
+                    return {
+                        (shard, group, number): cell["bytes"] if isinstance(cell, dict) else cell
+                        for number, cell in enumerate(cells, first)
+                    }
+                first += len(batch)
+        return {}
+
+
+def _image_column(parquet: Any, file: Path) -> str:
+    """The first column of encoded images: `datasets`' {bytes, path}, or plain binary."""
+    for column in parquet.schema:
+        if column.physical_type == "BYTE_ARRAY" and column.logical_type.type == "NONE":
+            return str(column.path)
+    raise InputError(
+        f"{file} has no column of encoded images, only {', '.join(parquet.schema_arrow.names)}. "
+        "Give --data.root shards that hold the images' bytes."
+    )
+
+
+def _class_names(metadata: dict[bytes, bytes] | None, label: str | None) -> list[str]:
+    try:
+        features = json.loads((metadata or {})[b"huggingface"])["info"]["features"]
+        return [str(name) for name in features[label]["names"]]
+    except (ValueError, KeyError, TypeError):
+        return []

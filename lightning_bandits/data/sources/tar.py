@@ -1,0 +1,87 @@
+"""Tar archives, read in place: one of plain images, or webdataset shards."""
+
+import json
+import tarfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from lightning_bandits.data.sources.base import (
+    SPLITS,
+    Entry,
+    Source,
+    check_size,
+    is_hidden,
+    is_image,
+    without_suffix,
+)
+from lightning_bandits.errors import InputError
+
+_MAX_LABEL_BYTES = 2**20
+
+
+class Tars(Source):
+    """Notes where each image lies in its archive, and later seeks to it."""
+
+    def __init__(self, files: Sequence[Path]) -> None:
+        self.files = files
+        self.description = (
+            f"the archive {files[0]}"
+            if len(files) == 1
+            else f"{len(files)} tar shards, {files[0]} to {files[-1].name}"
+        )
+
+    def scan(self) -> list[Entry]:
+        entries: list[Entry] = []
+        for shard, file in enumerate(self.files):
+            try:
+                entries += _scan_archive(file, shard)
+            except tarfile.TarError as error:
+                raise InputError(
+                    f"{file} can't be read in place ({error}). If it is compressed, unpack it and "
+                    "give the folder as --data.root; if it is cut short, fetch it again."
+                ) from error
+        return self._one_split(entries)
+
+    def read(self, entry: Entry) -> bytes:
+        shard, offset, size = entry.place
+        check_size(size)
+        with self.files[shard].open("rb") as file:
+            file.seek(offset)
+            return file.read(size)
+
+    def _one_split(self, entries: list[Entry]) -> list[Entry]:
+        folders = {folder for entry in entries for folder in entry.path.split("/")[:-1][:2]}
+        splits = [split for split in SPLITS if split in folders]
+        if len(splits) < 2:
+            return entries
+        self.description += f", folder {splits[0]}"
+        return [entry for entry in entries if splits[0] in entry.path.split("/")[:2]]
+
+
+def _scan_archive(file: Path, shard: int) -> list[Entry]:
+    images: list[Entry] = []
+    labels: dict[str, str] = {}
+    with tarfile.open(file, "r:") as archive:
+        for member in archive:
+            path = member.name.removeprefix("./").lstrip("/")
+            if not member.isfile() or is_hidden(path):
+                continue
+            key, _, suffix = path.rpartition(".")
+            if is_image(path):
+                images.append(Entry(path, place=(shard, member.offset_data, member.size)))
+            elif suffix == "cls" or (suffix == "json" and key not in labels):
+                stream = archive.extractfile(member)
+                if stream and (label := _stored_label(stream.read(_MAX_LABEL_BYTES), suffix)):
+                    labels[key] = label
+    return [entry._replace(label=labels.get(without_suffix(entry.path))) for entry in images]
+
+
+def _stored_label(data: bytes, suffix: str) -> str | None:
+    """A webdataset sample's class: its `.cls` member, or `label` in its `.json`."""
+    if suffix == "cls":
+        return data.decode(errors="replace").strip()
+    try:
+        label = json.loads(data)["label"]
+    except (ValueError, KeyError, TypeError):
+        return None
+    return None if label is None else str(label)
