@@ -3,5 +3,6 @@
 from lightning_bandits.victims.base import Classifier, Preprocessing, Victim
 from lightning_bandits.victims.factory import Factory
 from lightning_bandits.victims.timm import Timm
+from lightning_bandits.victims.transformers import Transformers
 
-__all__ = ["Classifier", "Factory", "Preprocessing", "Timm", "Victim"]
+__all__ = ["Classifier", "Factory", "Preprocessing", "Timm", "Transformers", "Victim"]

@@ -26,7 +26,7 @@ _LEAST_GAIN = 1.05
 _ROUNDS = 3
 # On smaller models noise would make the choice, and two runs would differ in their last bits.
 _LEAST_WEIGHTS = 200_000
-_LIBRARIES = ("torch", "torchvision", "timm", "transformers")
+_LIBRARIES = ("torch", "torchvision", "timm", "transformers", "lightning_bandits")
 
 
 class Tuned(NamedTuple):
@@ -185,7 +185,7 @@ def _can_copy(classifier: Classifier) -> bool:
     The user's own classes and hooks may count, log or cache, and a copy would go round them.
     """
     return isinstance(classifier.model, nn.Module) and all(
-        (module is classifier or type(module).__module__.split(".")[0] in _LIBRARIES)
+        type(module).__module__.split(".")[0] in _LIBRARIES
         and not isinstance(module, torch.jit.ScriptModule)
         and not (module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
         for module in classifier.modules()
