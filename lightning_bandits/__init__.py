@@ -1,0 +1,57 @@
+"""Measures how few queries it takes to fool an image classifier from its scores."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lightning_bandits.attack import AttackResult, run_attack
+    from lightning_bandits.estimation import estimate_gradient
+    from lightning_bandits.methods.bandits import Bandits
+    from lightning_bandits.methods.descent import FGSM, NES, PGD, FiniteDifferences, LeastSquares
+    from lightning_bandits.methods.gfcs import GFCS
+    from lightning_bandits.methods.simba import SimBA
+    from lightning_bandits.methods.square import Square
+    from lightning_bandits.methods.surrogate import Surrogate
+    from lightning_bandits.methods.texture import Texture
+    from lightning_bandits.priors.base import Prior, Tiles, Time
+    from lightning_bandits.priors.spectrum import Spectrum
+    from lightning_bandits.priors.transfer import SurrogateGradient
+    from lightning_bandits.runs.load import load_run
+    from lightning_bandits.threats import L2, Linf, MaskedLinf
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FGSM", "GFCS", "L2", "NES", "PGD", "AttackResult", "Bandits", "FiniteDifferences",
+    "LeastSquares", "Linf", "MaskedLinf", "Prior", "SimBA", "Spectrum", "Square", "Surrogate",
+    "SurrogateGradient", "Texture", "Tiles", "Time", "estimate_gradient", "load_run", "run_attack",
+]  # fmt: skip
+
+# Names load on first use, so that `--help` doesn't wait for torch.
+_HOMES = {
+    "attack": "AttackResult run_attack",
+    "estimation": "estimate_gradient",
+    "methods.bandits": "Bandits",
+    "methods.descent": "FGSM NES PGD FiniteDifferences LeastSquares",
+    "methods.gfcs": "GFCS",
+    "methods.simba": "SimBA",
+    "methods.square": "Square",
+    "methods.surrogate": "Surrogate",
+    "methods.texture": "Texture",
+    "priors.base": "Prior Tiles Time",
+    "priors.spectrum": "Spectrum",
+    "priors.transfer": "SurrogateGradient",
+    "runs.load": "load_run",
+    "threats": "L2 Linf MaskedLinf",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

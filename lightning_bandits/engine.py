@@ -1,0 +1,247 @@
+"""Keeps a batch of unfinished images in flight, and retires each the moment that it ends."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_bandits.errors import InputError
+from lightning_bandits.losses import Goal
+from lightning_bandits.methods.base import Method
+from lightning_bandits.oracle import Ledger, Oracle, Rules
+from lightning_bandits.rng import Rng, derive_seed
+from lightning_bandits.rows import join, take
+from lightning_bandits.scores import Scorer
+from lightning_bandits.threats import to_levels
+
+Status = Literal["fooled", "survived", "misclassified", "error"]
+TargetRule = Literal["random", "least_likely"]
+
+REPEATS = 5  # that a success on a randomised victim must survive
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one image ended. Its tensors are on the CPU."""
+
+    id: str
+    status: Status
+    label: int | None = None
+    clean_prediction: int | None = None
+    target: int | None = None
+    queries: int = 0
+    probe_queries: int = 0
+    final_prediction: int | None = None
+    distance: float | None = None
+    survives_png: bool | None = None
+    error: str | None = None
+    clean: Tensor | None = None
+    example: Tensor | None = None
+
+
+class Step(NamedTuple):
+    """The images in flight after a step, for observers. Valid until the next step."""
+
+    ids: list[str]
+    counted: Tensor  # queries so far, as the run counts them
+    sent: int  # queries in this step, over all rows
+    ledger: Ledger
+    state: Any
+
+
+class Engine:
+    """Attacks images as they are fed in.
+
+    `auditor`, the plain form of the victim, rechecks each success with passes that aren't counted.
+    """
+
+    def __init__(
+        self,
+        scorer: Scorer,
+        method: Method,
+        rules: Rules,
+        seed: int,
+        batch_size: int,
+        auditor: Scorer | None = None,
+        on_step: Callable[[Step], None] | None = None,
+    ) -> None:
+        self.scorer, self.method, self.rules = scorer, method, rules
+        self.seed, self.batch_size = seed, batch_size
+        self.auditor, self.on_step = auditor, on_step
+        self._ids: list[str] = []
+        self._generators: list[torch.Generator] = []
+        self._ledger: Ledger
+        self._state: Any = None
+
+    def feed(
+        self,
+        ids: Sequence[str],
+        images: Tensor,
+        labels: Tensor,
+        targets: Tensor | TargetRule | None,
+    ) -> Iterator[Outcome]:
+        """Steps until all these images are in flight. A label of -1 stands for the prediction."""
+        scores = self.scorer(images)
+        labels = torch.where(labels < 0, scores.argmax(1), labels)
+        _require_classes(labels, scores.shape[1], "label")
+        goal = Goal(labels, self._targets(ids, labels, scores, targets))
+        ledger = Ledger.open(images, scores, goal)
+        waiting = []
+        for row, outcome in enumerate(_screen(ids, ledger)):
+            if outcome is None:
+                waiting.append(row)
+            else:
+                yield outcome
+        while waiting:
+            room = self.batch_size - len(self._ids)
+            if room:
+                rows, waiting = waiting[:room], waiting[room:]
+                index = torch.tensor(rows, device=images.device)
+                self._admit([ids[row] for row in rows], take(ledger, index))
+            else:
+                yield from self._step()
+
+    def drain(self) -> Iterator[Outcome]:
+        """Steps until no image is in flight."""
+        while self._ids:
+            yield from self._step()
+
+    def _targets(
+        self, ids: Sequence[str], labels: Tensor, scores: Tensor, rule: Tensor | TargetRule | None
+    ) -> Tensor | None:
+        classes = scores.shape[1]
+        if isinstance(rule, Tensor):
+            _require_classes(rule, classes, "target")
+            return rule
+        if rule == "least_likely":
+            return scores.scatter(1, labels[:, None], torch.inf).argmin(1)
+        if rule == "random":
+            shifts = [1 + derive_seed(self.seed, i, "target") % (classes - 1) for i in ids]
+            return (labels + torch.tensor(shifts, device=labels.device)) % classes
+        return None
+
+    def _admit(self, ids: list[str], ledger: Ledger) -> None:
+        rng = Rng.for_images(self.seed, ids, ledger.clean.device)
+        with torch.no_grad():
+            oracle = Oracle(self.scorer, self.rules, ledger)
+            state = self.method.init(oracle, self.rules.threat, rng)
+        if self._ids:
+            ledger, state = join(self._ledger, ledger), join(self._state, state)
+        self._ledger, self._state = ledger, state
+        self._ids = self._ids + ids
+        self._generators = self._generators + rng.generators
+
+    def _step(self) -> list[Outcome]:
+        ledger, before = self._ledger, self.scorer.passes
+        oracle = Oracle(self.scorer, self.rules, ledger)
+        rng = Rng(self._generators, ledger.clean.device)
+        with torch.no_grad():
+            self._state = self.method.step(self._state, oracle, self.rules.threat, rng)
+        self._confirm(oracle)
+        if self.on_step:
+            counted = ledger.queries if self.rules.count == "all" else ledger.probe_queries
+            self.on_step(Step(self._ids, counted, self.scorer.passes - before, ledger, self._state))
+        return self._retire((ledger.found | ledger.spent | ledger.broken).tolist())
+
+    def _confirm(self, oracle: Oracle) -> None:
+        """Withdraws the successes that don't hold; their attacks go on."""
+        ledger = self._ledger
+        if self.scorer.randomised:
+            for _ in range(REPEATS):
+                holding = ledger.found.clone()
+                ledger.found.zero_()  # the oracle finds it again if the repeat fools too
+                oracle.query(ledger.example, holding)
+        elif self.auditor and len(index := ledger.found.nonzero()[:, 0]):
+            scores = self.auditor(ledger.example[index])
+            ledger.found[index] = take(ledger.goal, index).met(scores)
+            ledger.prediction[index] = scores.argmax(1)
+
+    def _retire(self, ended: list[bool]) -> list[Outcome]:
+        if not any(ended):
+            return []
+        device = self._ledger.clean.device
+        gone = [row for row, end in enumerate(ended) if end]
+        kept = [row for row, end in enumerate(ended) if not end]
+        outcomes = self._outcomes(
+            [self._ids[row] for row in gone], take(self._ledger, torch.tensor(gone, device=device))
+        )
+        index = torch.tensor(kept, dtype=torch.long, device=device)
+        self._ledger, self._state = take(self._ledger, index), take(self._state, index)
+        self._ids = [self._ids[row] for row in kept]
+        self._generators = [self._generators[row] for row in kept]
+        return outcomes
+
+    def _outcomes(self, ids: list[str], ledger: Ledger) -> list[Outcome]:
+        threat = self.rules.threat
+        fooled = ledger.found & ~ledger.broken & threat.contains(ledger.example, ledger.clean)
+        survives = fooled.clone()
+        if self.auditor and not self.rules.uint8 and len(index := fooled.nonzero()[:, 0]):
+            scores = self.auditor(to_levels(ledger.example[index]))
+            survives[index] = take(ledger.goal, index).met(scores)
+        clean, examples = ledger.clean.cpu(), ledger.example.cpu()
+        rows = zip(
+            ids, ledger.goal.labels.tolist(), _listed(ledger.goal.targets, len(ids)),
+            ledger.queries.tolist(), ledger.probe_queries.tolist(), ledger.prediction.tolist(),
+            threat.distance(ledger.example, ledger.clean).tolist(), fooled.tolist(),
+            ledger.broken.tolist(), survives.tolist(), clean, examples, strict=True,
+        )  # fmt: skip
+        return [
+            Outcome(
+                id_,
+                "error" if broken else "fooled" if won else "survived",
+                label=label,
+                clean_prediction=label,
+                target=target,
+                queries=queries,
+                probe_queries=probes,
+                final_prediction=None if broken else final if won else label,
+                distance=distance if won else None,
+                survives_png=png if won and self.auditor else None,
+                error="The victim returned NaN or infinity during the attack." if broken else None,
+                clean=image,
+                example=example if won else None,
+            )
+            for id_, label, target, queries, probes, final, distance, won, broken, png, image, example in rows
+        ]
+
+
+def _listed(values: Tensor | None, count: int) -> list[int | None]:
+    return [None] * count if values is None else values.tolist()
+
+
+def _screen(ids: Sequence[str], ledger: Ledger) -> Iterator[Outcome | None]:
+    """The outcome of each image that won't be attacked, and None for each that will."""
+    rows = zip(
+        ids, ledger.goal.labels.tolist(), _listed(ledger.goal.targets, len(ids)),
+        ledger.prediction.tolist(), ledger.clean_scores.isnan().any(1).tolist(), ledger.clean.cpu(),
+        strict=True,
+    )  # fmt: skip
+    for id_, label, target, prediction, broken, clean in rows:
+        known = {"label": label, "target": target, "clean": clean}
+        if broken:
+            cause = "The victim returned NaN or infinity for the clean image."
+            yield Outcome(id_, "error", error=cause, **known)
+        elif target == label:
+            cause = "The target is the image's own label."
+            yield Outcome(id_, "error", clean_prediction=prediction, error=cause, **known)
+        elif prediction != label:
+            yield Outcome(
+                id_,
+                "misclassified",
+                clean_prediction=prediction,
+                final_prediction=prediction,
+                **known,
+            )
+        else:
+            yield None
+
+
+def _require_classes(values: Tensor, classes: int, kind: str) -> None:
+    for value in values.tolist():
+        if not 0 <= value < classes:
+            raise InputError(
+                f"The {kind} {value} is not among the victim's {classes} classes, 0 to "
+                f"{classes - 1}. Check that the {kind}s count from 0 and belong to this victim."
+            )

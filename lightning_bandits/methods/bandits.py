@@ -1,0 +1,124 @@
+"""The paper's attack: gradient estimation as bandit optimisation, with priors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from lightning_bandits.errors import InputError
+from lightning_bandits.losses import LossName
+from lightning_bandits.methods.base import Method
+from lightning_bandits.oracle import Answer, Oracle
+from lightning_bandits.priors.base import Prior, Tiles, Time
+from lightning_bandits.priors.chain import Chain
+from lightning_bandits.rng import Rng
+from lightning_bandits.rows import choose, spread, unit
+from lightning_bandits.settings import require_choice, require_positive
+from lightning_bandits.threats import L2, Threat
+
+PAPER_LINF = {"update": "exponentiated", "latent_lr": 100.0, "step_size": 0.01, "exploration": 1.0, "probe": 0.1}  # fmt: skip
+PAPER_L2 = {"update": "ascent", "latent_lr": 0.1, "step_size": 0.5, "exploration": 0.01, "probe": 0.01}  # fmt: skip
+
+
+class State(NamedTuple):
+    image: Tensor
+    loss: Tensor
+    # The sum of the updates. The exponentiated-gradient rule is v ← tanh(atanh(v) + ηΔ), so keeping
+    # atanh(v) makes it an addition too, which can't overflow or stick at ±1.
+    weights: Tensor
+
+
+@dataclass(frozen=True)
+class Bandits(Method):
+    """Bandits-TD, or Bandits-T with the time prior alone. Unset values are the paper's.
+
+    Args:
+        priors: What is believed of the gradient: Time, Tiles, Spectrum, SurrogateGradient or
+            your own.
+        update: The latent's update: exponentiated gradients for Linf, ascent for L2.
+        latent_lr: The latent's learning rate.
+        step_size: The image's step.
+        exploration: The length of the noise around the latent.
+        probe: The length of a finite difference.
+        check: `lazy` asks whether the iterate succeeds only when a probe beside it did, and at the
+            end; `every` asks after each step.
+        loss: What the attack raises.
+    """
+
+    priors: Sequence[Prior] | None = None
+    update: Literal["exponentiated", "ascent"] | None = None
+    latent_lr: float | None = None
+    step_size: float | None = None
+    exploration: float | None = None
+    probe: float | None = None
+    check: Literal["lazy", "every"] = "lazy"
+    loss: LossName = "cross_entropy"
+
+    small_probes: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        require_positive(
+            latent_lr=self.latent_lr,
+            step_size=self.step_size,
+            exploration=self.exploration,
+            probe=self.probe,
+        )
+        require_choice("check", self.check, ("lazy", "every"))
+        require_choice("update", self.update or "ascent", ("exponentiated", "ascent"))
+        priors = () if self.priors is None else self.priors
+        if not isinstance(priors, Sequence) or not all(isinstance(p, Prior) for p in priors):
+            raise InputError(f"priors must be a list such as [Time(), Tiles()], not {priors!r}.")
+
+    def resolve(self, threat: Threat, targeted: bool) -> Self:
+        paper = PAPER_L2 if isinstance(threat, L2) else PAPER_LINF
+        return self.with_defaults(priors=(Time(), Tiles()), **paper)
+
+    def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
+        clean = oracle.clean
+        shape = (len(clean), *self._chain(clean).latent_shape)
+        weights = torch.zeros(shape, dtype=torch.float32, device=clean.device)
+        return State(clean, oracle.loss(oracle.clean_scores), weights)
+
+    def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
+        """Algorithm 3."""
+        assert self.step_size is not None
+        learnt, answer = self.learn(state, oracle, rng)
+        answered = answer.answered[:, 0]
+        if self.check == "lazy":
+            oracle.check(state.image, answer.fooled.any(1) | ~answered)
+        moved = state.image + self.step_size * threat.steepest(self.estimate(learnt))
+        image = threat.project(moved, oracle.clean)
+        if self.check == "every":
+            oracle.check(image, answered)
+        return learnt._replace(image=choose(answered, image, state.image))
+
+    def learn(self, state: State, oracle: Oracle, rng: Rng) -> tuple[State, Answer]:
+        """One round of Algorithm 1: Algorithm 2's two probes, then the latent's update."""
+        assert self.exploration and self.probe and self.latent_lr
+        chain = self._chain(state.image)
+        weights = chain.remember(state.weights)
+        latent = self._latent(weights)
+        noise = self.exploration * chain.explore(state.image, oracle, rng)
+        pair = torch.stack([latent + noise, latent - noise], 1).flatten(0, 1)
+        directions = unit(chain.expand(pair)).unflatten(0, (-1, 2))
+        answer = oracle.probe(state.image[:, None].add(directions, alpha=self.probe))
+        answered = answer.answered[:, 0]
+        # The loss is raised here, so the sign is opposite to Algorithm 2's ℓ = −⟨∇L, ·⟩.
+        slope = (answer.loss[:, 0] - answer.loss[:, 1]) / (self.probe * self.exploration)
+        gain = (self.latent_lr * torch.where(answered, slope, 0)).float()
+        weights = choose(answered, weights + spread(gain, noise) * noise, state.weights)
+        loss = torch.where(answered, answer.loss.mean(1), state.loss)
+        return State(state.image, loss, weights), answer
+
+    def estimate(self, state: State) -> Tensor:
+        return self._chain(state.image).expand(self._latent(state.weights))
+
+    def _latent(self, weights: Tensor) -> Tensor:
+        # Float64, because float32 tanh rounds differently in a vector's body and its tail, which
+        # would tie a row's result to its place in the batch.
+        return weights.double().tanh().float() if self.update == "exponentiated" else weights
+
+    def _chain(self, images: Tensor) -> Chain:
+        return Chain(self.priors or (), tuple(images.shape[1:]))

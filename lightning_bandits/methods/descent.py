@@ -1,0 +1,164 @@
+"""Projected gradient steps (equations 1 and 4), on one gradient estimator or another."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from lightning_bandits.estimators import (
+    CoordinateEstimator,
+    Estimator,
+    LeastSquaresEstimator,
+    NESEstimator,
+    TrueGradient,
+)
+from lightning_bandits.losses import LossName
+from lightning_bandits.methods.base import Method
+from lightning_bandits.oracle import Oracle
+from lightning_bandits.rng import Rng
+from lightning_bandits.rows import choose
+from lightning_bandits.settings import require_positive
+from lightning_bandits.threats import L2, Threat
+
+
+class State(NamedTuple):
+    image: Tensor
+    loss: Tensor
+    gradient: Tensor
+
+
+class Descent(Method):
+    """Estimate the gradient, take the threat's steepest step, project."""
+
+    step_size: float | None
+    small_probes: ClassVar[bool] = True
+
+    @property
+    @abstractmethod
+    def estimator(self) -> Estimator: ...
+
+    def resolve(self, threat: Threat, targeted: bool) -> Self:
+        require_positive(step_size=self.step_size)
+        method = self.with_defaults(**self.defaults(threat))
+        _ = method.estimator  # checks its settings
+        return method
+
+    def defaults(self, threat: Threat) -> dict[str, float]:
+        return {"step_size": 0.3 if isinstance(threat, L2) else 0.01}
+
+    def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
+        gradient = torch.zeros_like(oracle.clean, dtype=torch.float32)
+        return State(oracle.clean, oracle.loss(oracle.clean_scores), gradient)
+
+    def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
+        gradient, loss, answered = self.estimator(state.image, oracle, rng)
+        step = threat.epsilon if self.step_size is None else self.step_size
+        moved = state.image.add(threat.steepest(gradient), alpha=step)
+        image = threat.project(moved, oracle.clean)
+        if not self.white_box:  # where the next gradient's own query shows a success
+            oracle.check(image, answered)
+        loss = torch.where(answered, loss, state.loss)
+        return State(image, loss, choose(answered, gradient, state.gradient))
+
+    def estimate(self, state: State) -> Tensor:
+        return state.gradient
+
+
+@dataclass(frozen=True)
+class NES(Descent):
+    """Natural evolution strategies, the paper's baseline. Unset values are the paper's.
+
+    Args:
+        pairs: Antithetic pairs of probes for each step: 50 for Linf, 5 for L2.
+        step_size: The image's step: 0.01 for Linf, 0.3 for L2.
+        probe: The length of a finite difference.
+        loss: What the attack raises.
+    """
+
+    pairs: int | None = None
+    step_size: float | None = None
+    probe: float = 0.1
+    loss: LossName = "cross_entropy"
+
+    def defaults(self, threat: Threat) -> dict[str, float]:
+        return super().defaults(threat) | {"pairs": 5 if isinstance(threat, L2) else 50}
+
+    @property
+    def estimator(self) -> Estimator:
+        assert self.pairs is not None
+        return NESEstimator(self.pairs, self.probe)
+
+
+@dataclass(frozen=True)
+class LeastSquares(NES):
+    """NES's probes, with the minimum-norm least-squares estimate."""
+
+    @property
+    def estimator(self) -> Estimator:
+        assert self.pairs is not None
+        return LeastSquaresEstimator(self.pairs, self.probe)
+
+
+@dataclass(frozen=True)
+class FiniteDifferences(Descent):
+    """One probe for each coordinate: for small inputs, or large tiles.
+
+    Args:
+        tile: The side of the squares of pixels that are probed together.
+        step_size: The image's step: 0.01 for Linf, 0.3 for L2.
+        probe: The change of a probed pixel.
+        loss: What the attack raises.
+    """
+
+    tile: int = 1
+    step_size: float | None = None
+    probe: float = 0.01
+    loss: LossName = "cross_entropy"
+
+    @property
+    def estimator(self) -> Estimator:
+        return CoordinateEstimator(self.tile, self.probe)
+
+
+@dataclass(frozen=True)
+class PGD(Descent):
+    """White-box projected gradient descent, the bound that black-box methods are read against.
+
+    Args:
+        step_size: The image's step; a quarter of epsilon if unset.
+        loss: What the attack raises.
+    """
+
+    step_size: float | None = None
+    loss: LossName = "cross_entropy"
+
+    white_box: ClassVar[bool] = True
+    small_probes: ClassVar[bool] = False
+
+    def defaults(self, threat: Threat) -> dict[str, float]:
+        return {"step_size": threat.epsilon / 4} if threat.epsilon else {}
+
+    @property
+    def estimator(self) -> Estimator:
+        return TrueGradient()
+
+
+@dataclass(frozen=True)
+class FGSM(PGD):
+    """White-box fast gradient sign method: a single step.
+
+    Args:
+        step_size: The step; epsilon if unset.
+        loss: What the attack raises.
+    """
+
+    def defaults(self, threat: Threat) -> dict[str, float]:
+        return {"step_size": threat.epsilon} if threat.epsilon else {}
+
+    def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
+        state = super().step(state, oracle, threat, rng)
+        oracle.check(state.image)
+        oracle.give_up()
+        return state

@@ -1,0 +1,13 @@
+"""What the random searches share: try a candidate, and keep it if the loss rises."""
+
+import torch
+from torch import Tensor
+
+from lightning_bandits.oracle import Answer
+from lightning_bandits.rows import choose
+
+
+def keep_better(image: Tensor, loss: Tensor, answer: Answer) -> tuple[Tensor, Tensor, Tensor]:
+    """The better image and loss for each row, and where the answer was the better one."""
+    better = answer.loss > loss
+    return choose(better, answer.images, image), torch.where(better, answer.loss, loss), better

@@ -1,0 +1,71 @@
+"""What is believed of the gradient before a query is spent on it."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from lightning_bandits.oracle import Oracle
+from lightning_bandits.settings import require_count
+
+Shape = tuple[int, ...]
+
+
+class Prior:
+    """A belief about the gradient, which `Bandits` takes in through these hooks.
+
+    Each hook does nothing by default: override those that say what you believe. Tensors are
+    batch-first, and a row's result may depend on that row alone.
+    """
+
+    def latent_shape(self, shape: Shape) -> Shape:
+        """The shape (C, H, W) of a latent that stands for a gradient of this shape."""
+        return shape
+
+    def expand(self, latent: Tensor, shape: Shape) -> Tensor:
+        """The gradient of this shape that a latent stands for. Linear and differentiable."""
+        return latent
+
+    def guess(self, images: Tensor, oracle: Oracle) -> Tensor | None:
+        """Directions [N, guesses, C, H, W] along which the gradient at `images` may lie.
+
+        The bandit explores along them, so the victim's answers decide how far to trust each.
+        """
+        return None
+
+    def remember(self, latent: Tensor) -> Tensor | None:
+        """What of the latent carries over to the next step. If no prior says, nothing does."""
+        return None
+
+
+@dataclass(frozen=True)
+class Time(Prior):
+    """Successive gradients are alike, so the latent carries over (section 3.1)."""
+
+    def remember(self, latent: Tensor) -> Tensor:
+        return latent
+
+
+@dataclass(frozen=True)
+class Tiles(Prior):
+    """Neighbouring pixels have like gradients, so one value serves a tile (section 3.1).
+
+    Args:
+        size: A tile's side in pixels.
+        count: Tiles along each side, in place of `size`. The authors' code has 50.
+    """
+
+    size: int = 6
+    count: int | None = None
+
+    def __post_init__(self) -> None:
+        require_count(size=self.size, count=self.count)
+
+    def latent_shape(self, shape: Shape) -> Shape:
+        sides = (
+            min(self.count, side) if self.count else -(-side // self.size) for side in shape[1:]
+        )
+        return (shape[0], *sides)
+
+    def expand(self, latent: Tensor, shape: Shape) -> Tensor:
+        return interpolate(latent, shape[1:], mode="nearest")
