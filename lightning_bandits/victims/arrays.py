@@ -1,0 +1,149 @@
+"""Models outside PyTorch, which take and give named arrays of a declared shape."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_bandits.errors import InputError, VictimError
+from lightning_bandits.victims.preprocessing import MODES
+
+log = logging.getLogger(__name__)
+
+Layout = Literal["auto", "channels_first", "channels_last"]
+
+
+@dataclass(frozen=True)
+class Signature:
+    """The input that a model declares. None stands for a dimension of any size."""
+
+    batch: int | None
+    shape: tuple[int | None, int | None, int | None]  # channels, height, width
+    channels_last: bool
+    dtype: np.dtype
+    batched: bool  # false if the input is a single image, with no batch dimension
+
+    @classmethod
+    def read(cls, dimensions: Sequence[Any], dtype: str, layout: Layout) -> "Signature":
+        """`dimensions` holds sizes, and names or -1 for free ones; `dtype` is numpy's name."""
+        sizes = [n if isinstance(n, int) and n > 0 else None for n in dimensions]
+        if len(sizes) not in (3, 4):
+            raise InputError(
+                f"The model's input has the shape {list(dimensions)}, which is not that of "
+                "images. Wrap the model with --model.victim Factory, and reshape there."
+            )
+        if dtype not in ("float16", "float32", "float64", "uint8"):
+            raise InputError(
+                f"The model's input is of type {dtype}, but pixels are sent as floats or uint8. "
+                "Wrap the model with --model.victim Factory, and convert there."
+            )
+        if dtype in ("float16", "uint8"):
+            log.warning(
+                "The model takes %s, which rounds small probes away. Use a method that takes "
+                "large steps, such as Square, with --model.pixels uint8.",
+                dtype,
+            )
+        first, middle, last = sizes[-3:]
+        if layout == "auto":
+            layout = "channels_last" if last in MODES and first not in MODES else "channels_first"
+        shape = (last, first, middle) if layout == "channels_last" else (first, middle, last)
+        if shape[0] not in (None, *MODES):
+            raise InputError(
+                f"The model's input {list(dimensions)}, read as {layout}, has {shape[0]} "
+                "channels, but images have 1, 3 or 4. Check --model.victim.layout."
+            )
+        batched = len(sizes) == 4
+        batch = sizes[0] if batched else 1
+        if batch and batch > 1:
+            log.info(
+                "The model takes %d images at a time. Smaller batches are filled with blank "
+                "images, which are not counted as queries.",
+                batch,
+            )
+        return cls(batch, shape, layout == "channels_last", np.dtype(dtype), batched)
+
+    def refuse_normalising_bytes(self, mean: object, std: object) -> None:
+        if self.dtype == np.uint8 and (mean is not None or std is not None):
+            raise InputError(
+                "The model takes uint8 pixels, so it normalises them itself. "
+                "Leave --model.victim.mean and --model.victim.std unset."
+            )
+
+
+class ArrayModel:
+    """Gives `run` batches in the form that it declares, and checks what comes back."""
+
+    def __init__(
+        self,
+        run: Callable[[np.ndarray], np.ndarray],
+        signature: Signature,
+        most_images: int | None = None,
+    ) -> None:
+        self._run = run
+        self._signature = signature
+        self._most_images = signature.batch or most_images
+        self._row_shape: tuple[int, ...] | None = None
+
+    def __call__(self, images: Tensor) -> Tensor:
+        if self._signature.dtype == np.uint8:
+            images = (images * 255).round().clamp(0, 255)
+        if self._signature.channels_last:
+            images = images.permute(0, 2, 3, 1)
+        pixels = np.ascontiguousarray(images.numpy(force=True), self._signature.dtype)
+        if not len(pixels):
+            return torch.empty(0, *(self._row_shape or ()))
+        step = self._most_images or len(pixels)
+        parts = [self._scores(pixels[i : i + step]) for i in range(0, len(pixels), step)]
+        return torch.from_numpy(np.concatenate(parts))
+
+    def _scores(self, pixels: np.ndarray) -> np.ndarray:
+        wanted, sent = len(pixels), self._signature.batch or len(pixels)
+        if sent > wanted:
+            pixels = np.pad(pixels, [(0, sent - wanted), (0, 0), (0, 0), (0, 0)])
+        scores = np.atleast_1d(self._run(pixels if self._signature.batched else pixels[0]))
+        if sent == 1 and scores.ndim == 1 and (len(scores) > 1 or not self._signature.batched):
+            scores = scores[None]
+        if len(scores) != sent:
+            raise VictimError(
+                f"The model answered {sent} image(s) with the shape {list(scores.shape)}, "
+                "instead of one row for each."
+            )
+        if scores.ndim > 2 and max(scores.shape[1:]) == scores[0].size:  # such as [N, K, 1, 1]
+            scores = scores.reshape(sent, -1)
+        if self._row_shape not in (None, scores.shape[1:]):
+            raise VictimError(
+                f"The model's scores for an image changed shape, from {self._row_shape} to "
+                f"{scores.shape[1:]}. Has another model replaced it?"
+            )
+        self._row_shape = scores.shape[1:]
+        return scores[:wanted]
+
+
+def only_input(names: Sequence[str]) -> str:
+    """The name of the one input, which takes the images."""
+    if len(names) != 1:
+        raise InputError(
+            f"The model has {len(names)} inputs ({', '.join(names)}), and only images can be "
+            "sent. Wrap it with --model.victim Factory, and supply the others there."
+        )
+    return names[0]
+
+
+def choose_output(is_float: Mapping[str, bool], wanted: str | None) -> str:
+    """The name of the output that holds the scores."""
+    if wanted is None:
+        candidates = [name for name in is_float if is_float[name]] or list(is_float)
+        if len(candidates) == 1:
+            return candidates[0]
+        if "logits" in candidates:
+            return "logits"
+    elif wanted in is_float:
+        return wanted
+    raise InputError(
+        f"The model's outputs are {', '.join(is_float)}. "
+        "Name the one that holds the class scores with --model.victim.output_name."
+    )

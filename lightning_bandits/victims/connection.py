@@ -1,0 +1,138 @@
+"""HTTP to a model server: pacing, retries, and a token that goes nowhere else."""
+
+import json
+import logging
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+from urllib.parse import quote
+
+from lightning_bandits.errors import VictimError
+from lightning_bandits.victims.extras import import_extra
+
+log = logging.getLogger(__name__)
+
+_FIRST_WAIT = 0.5  # seconds, doubled after each failure
+_LONGEST_BACKOFF = 30.0
+_LONGEST_RETRY_AFTER = 600.0
+
+
+class Refusal(VictimError):
+    """An answer that would be the same if the request were sent again."""
+
+    def __init__(self, message: str, status: int) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Connection:
+    """Sends requests to one server. `retries` counts those that were sent again."""
+
+    def __init__(
+        self,
+        url: str,
+        *,
+        token: str | None,
+        timeout: float,
+        max_retries: int,
+        requests_per_second: float | None,
+    ) -> None:
+        self.url = url
+        self.retries = 0
+        self._token = token
+        self._timeout = timeout
+        self._max_retries = max_retries
+        self._interval = 1 / requests_per_second if requests_per_second else 0.0
+        self._next_start = 0.0
+        self._requests = import_extra("requests", "kserve")
+        self._session = self._requests.Session()
+        if token:
+            self._session.auth = self._authorise  # a plain header would lose to ~/.netrc
+
+    def send(
+        self, path: str, body: bytes | None = None, headers: Mapping[str, str] | None = None
+    ) -> Any:
+        """GETs, or POSTs a body. Returns a successful response, or raises a VictimError."""
+        failures = 0
+        while True:
+            wait = min(_FIRST_WAIT * 2 ** min(failures, 16), _LONGEST_BACKOFF)
+            try:
+                response = self._send_once(path, body, headers)
+            except self._requests.exceptions.SSLError as error:
+                raise VictimError(
+                    f"No secure connection to {self.url}: {self._first_cause(error)}\nFor a "
+                    "private certificate authority, set REQUESTS_CA_BUNDLE."
+                ) from None
+            except self._requests.Timeout:
+                cause = f"no answer within {self._timeout:g} s (--model.victim.timeout)"
+            except self._requests.RequestException as error:
+                cause = self._first_cause(error)
+            else:
+                status = response.status_code
+                if status < 300:
+                    return response
+                cause = self._describe(response)
+                if status not in (408, 429) and status < 500:
+                    raise Refusal(f"{self.url}{path} answered {cause}", status)
+                wait = max(wait, _retry_after(response))
+            if wait > _LONGEST_RETRY_AFTER:
+                raise VictimError(f"{self.url} asks for a pause of {wait:.0f} s: {cause}")
+            if failures == self._max_retries:
+                raise VictimError(f"{self.url} failed {failures + 1} time(s) in a row: {cause}")
+            log.warning("%s: %s. Trying again in %.1f s.", self.url, cause, wait)
+            time.sleep(wait)
+            failures += 1
+            self.retries += 1
+
+    def printable(self, text: object) -> str:
+        """What a server said, as one short line without the token, which it may have echoed."""
+        line = str(text)
+        if self._token:
+            for form in (self._token, quote(self._token, safe=""), json.dumps(self._token)[1:-1]):
+                line = line.replace(form, "[token]").replace(form.replace("/", "\\/"), "[token]")
+        return " ".join("".join(c if c.isprintable() else " " for c in line[:300]).split())
+
+    def _send_once(self, path: str, body: bytes | None, headers: Mapping[str, str] | None) -> Any:
+        if (pause := self._next_start - time.monotonic()) > 0:
+            time.sleep(pause)
+        self._next_start = time.monotonic() + self._interval
+        return self._session.request(
+            "GET" if body is None else "POST",
+            self.url + path,
+            data=body,
+            headers=headers,
+            timeout=self._timeout,
+            allow_redirects=False,  # the token and the images go to the given server alone
+        )
+
+    def _authorise(self, request: Any) -> Any:
+        request.headers["Authorization"] = f"Bearer {self._token}"
+        return request
+
+    def _describe(self, response: Any) -> str:
+        text = response.text
+        if 300 <= response.status_code < 400:
+            text = f"a redirect to {response.headers.get('Location')}, which is not followed"
+        else:
+            with suppress(ValueError, KeyError, TypeError):
+                text = response.json()["error"]
+        return f"{response.status_code} ({self.printable(text) or 'no reason given'})"
+
+    def _first_cause(self, error: BaseException) -> str:
+        while cause := error.__cause__ or error.__context__:
+            error = cause
+            if isinstance(error, OSError):
+                break
+        return self.printable(f"{type(error).__name__}: {error}")
+
+
+def _retry_after(response: Any) -> float:
+    """The seconds that the header asks for, as a number or a date; else 0."""
+    from urllib3 import Retry
+    from urllib3.exceptions import InvalidHeader
+
+    try:
+        return Retry().parse_retry_after(response.headers.get("Retry-After", "0"))
+    except (InvalidHeader, ValueError, OverflowError):
+        return 0.0

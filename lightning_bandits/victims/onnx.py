@@ -1,0 +1,105 @@
+"""Victims in ONNX files, on ONNX Runtime."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lightning_bandits.errors import InputError
+from lightning_bandits.victims.arrays import (
+    ArrayModel,
+    Layout,
+    Signature,
+    choose_output,
+    only_input,
+)
+from lightning_bandits.victims.base import Classifier, brief
+from lightning_bandits.victims.extras import import_extra
+from lightning_bandits.victims.undeclared import Undeclared
+
+_DTYPES = {
+    "tensor(float)": "float32",
+    "tensor(double)": "float64",
+    "tensor(float16)": "float16",
+    "tensor(uint8)": "uint8",
+}
+
+
+@dataclass(frozen=True)
+class Onnx(Undeclared):
+    """An ONNX file, with a fixed or free batch size, and channels first or last.
+
+    Args:
+        path: The file.
+        layout: Where the input's channels are, for where its shape can't tell.
+        output_name: The output that holds the scores, if there are several.
+        providers: ONNX Runtime's execution providers, best first. Default: the CPU.
+    """
+
+    path: str
+    layout: Layout = "auto"
+    output_name: str | None = None
+    providers: list[str] | None = None
+
+    def load(self) -> Classifier:
+        path = Path(self.path).expanduser()
+        session = self._open(path)
+        inputs = session.get_inputs()
+        name = only_input([node.name for node in inputs])
+        # A model that declares no shape at all reports an empty one.
+        dimensions = inputs[0].shape or [None] * 4
+        dtype = _DTYPES.get(inputs[0].type, inputs[0].type)
+        signature = Signature.read(dimensions, dtype, self.layout)
+        signature.refuse_normalising_bytes(self.mean, self.std)
+        output = choose_output(
+            {n.name: _DTYPES.get(n.type, "").startswith("float") for n in session.get_outputs()},
+            self.output_name,
+        )
+        return Classifier(
+            ArrayModel(lambda pixels: session.run([output], {name: pixels})[0], signature),
+            name=path.name,
+            preprocessing=self._preprocessing(signature.shape),
+            mean=self.mean,
+            std=self.std,
+            differentiable=False,
+            fingerprint=_fingerprint(path),
+        )
+
+    def _open(self, path: Path) -> Any:
+        runtime = import_extra("onnxruntime", "onnx")
+        if not path.is_file():
+            raise InputError(f"--model.victim.path: there is no file {path}.")
+        providers = self.providers or ["CPUExecutionProvider"]
+        available = runtime.get_available_providers()
+        if absent := [provider for provider in providers if provider not in available]:
+            raise InputError(
+                f"--model.victim.providers: this ONNX Runtime has no {absent[0]}. "
+                f"It has {', '.join(available)}."
+            )
+        options = runtime.SessionOptions()
+        options.intra_op_num_threads = torch.get_num_threads()
+        # Spinning threads would hold the cores while the attack takes its step.
+        options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+        options.log_severity_level = 4  # failures are raised, and need not be printed too
+        # TF32 would drown finite differences.
+        settings = [{"use_tf32": "0"} if p == "CUDAExecutionProvider" else {} for p in providers]
+        try:
+            return runtime.InferenceSession(str(path), options, providers, settings)
+        except Exception as error:
+            raise InputError(
+                f"ONNX Runtime can't load {path}: {brief(error)}\n--model.victim.path needs a "
+                "whole .onnx file, with its .data file beside it if the export wrote one."
+            ) from error
+
+
+def _fingerprint(path: Path) -> str:
+    """Covers the weights that exporters put in a second file, under their usual names."""
+    digest = hashlib.sha256()
+    for suffix in ("", ".data", "_data"):
+        part = path.with_name(path.name + suffix)
+        if part.is_file():
+            with part.open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()[:16]
