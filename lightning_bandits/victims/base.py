@@ -148,7 +148,7 @@ def _per_channel(
         )
     if setting == "std" and min(numbers) <= 0:
         raise InputError(f"--model.victim.std must be above 0, not {numbers}.")
-    if setting == "mean" and max(numbers) > 1:
+    if setting == "mean" and max(numbers) > 10:  # some processors shift by more than 1
         raise InputError(
             f"--model.victim.mean {numbers} is for pixels from 0 to 255, but images are in "
             "[0, 1]. Divide both mean and std by 255."

@@ -22,7 +22,8 @@ def encode_request(
     pixels: np.ndarray, input_name: str, output_name: str | None, binary: bool
 ) -> tuple[bytes, dict[str, str]]:
     """The body and headers of an inference request. Both forms carry every bit of the pixels."""
-    tensor = {"name": input_name, "shape": pixels.shape, "datatype": _DATATYPES[pixels.dtype.name]}
+    datatype = _DATATYPES[pixels.dtype.name]
+    tensor: dict[str, Any] = {"name": input_name, "shape": pixels.shape, "datatype": datatype}
     request: dict[str, Any] = {"inputs": [tensor]}
     if output_name:
         request["outputs"] = [{"name": output_name}]

@@ -1,0 +1,72 @@
+import onnx
+import pytest
+import torch
+
+from lightning_bandits.errors import InputError
+from lightning_bandits.victims import Onnx
+from tests.victims.builders import WEIGHTS, images, top_row_scores, write_onnx
+
+
+@pytest.mark.parametrize("batch", ["n", 1, 4])
+@pytest.mark.parametrize("last", [False, True])
+def test_any_batch_and_layout_gives_the_same_scores(batch, last, tmp_path):
+    shape = [batch, 6, 8, 3] if last else [batch, 3, 6, 8]
+    victim = Onnx(write_onnx(tmp_path / "m.onnx", shape, last=last), mean=0.5, std=0.25).load()
+    pixels = images(5, 3, 6, 8)
+    assert victim.preprocessing.shape == (3, 6, 8)
+    assert not victim.differentiable
+    torch.testing.assert_close(victim(pixels), top_row_scores((pixels - 0.5) / 0.25))
+
+
+@pytest.mark.parametrize(("size", "shape"), [(None, (3, 224, 224)), ([5, 7], (3, 5, 7))])
+def test_free_dimensions_come_from_the_settings(size, shape, tmp_path):
+    path = write_onnx(tmp_path / "m.onnx", list("nhwc"), last=True)
+    victim = Onnx(path, size=size, layout="channels_last").load()
+    assert victim.preprocessing.shape == shape
+    torch.testing.assert_close(victim(images(1, *shape)), top_row_scores(images(1, *shape)))
+
+
+def test_a_model_of_bytes_gets_levels_from_0_to_255(tmp_path):
+    victim = Onnx(write_onnx(tmp_path / "m.onnx", ["n", 3, 6, 8], dtype="uint8")).load()
+    levels = (images(2, 3, 6, 8) * 255).round()
+    torch.testing.assert_close(victim(levels / 255), top_row_scores(levels), rtol=0, atol=1e-3)
+
+
+def test_the_output_is_the_only_float_one_or_the_one_named(tmp_path):
+    pixels, shape = images(2, 3, 6, 8), ["n", 3, 6, 8]
+    path = write_onnx(tmp_path / "m.onnx", shape, outputs=["label", "scores"])
+    torch.testing.assert_close(Onnx(path).load()(pixels), top_row_scores(pixels))
+    write_onnx(path, shape, outputs=["scores", "probabilities"])
+    with pytest.raises(InputError, match=r"scores, probabilities.*output_name"):
+        Onnx(path).load()
+    victim = Onnx(path, output_name="probabilities").load()
+    torch.testing.assert_close(victim(pixels), top_row_scores(pixels).softmax(1))
+
+
+def test_the_fingerprint_covers_weights_in_a_second_file(tmp_path):
+    fingerprints = []
+    for folder, weights in (("a", WEIGHTS), ("b", WEIGHTS), ("c", -WEIGHTS)):
+        (tmp_path / folder).mkdir()
+        path = write_onnx(tmp_path / folder / "m.onnx", ["n", 3, 6, 8], weights=weights)
+        external = {"location": "m.onnx.data", "size_threshold": 60}
+        onnx.save(onnx.load(path), path, save_as_external_data=True, **external)
+        fingerprints.append(Onnx(path).load().fingerprint)
+    assert fingerprints[0] == fingerprints[1] != fingerprints[2]
+
+
+@pytest.mark.parametrize(
+    ("dtype", "settings", "message"),
+    [
+        ("float32", {"size": 224}, r"size is 224.*\[3, 6, 8\]"),
+        ("float32", {"layout": "channels_last"}, "8 channels"),
+        ("float32", {"providers": ["AbsentProvider"]}, "CPUExecutionProvider"),
+        ("float32", {"path": "nowhere.onnx"}, "no file"),
+        ("float32", {"path": __file__}, "can't load"),
+        ("int64", {}, "int64"),
+        ("uint8", {"mean": 0.5}, "normalises them itself"),
+    ],
+)
+def test_bad_settings_name_the_fix(dtype, settings, message, tmp_path):
+    path = write_onnx(tmp_path / "m.onnx", ["n", 3, 6, 8], dtype=dtype)
+    with pytest.raises(InputError, match=message):
+        Onnx(**{"path": path} | settings).load()
