@@ -2,6 +2,8 @@
 
 import io
 import warnings
+from collections.abc import Iterable
+from contextlib import suppress
 
 from PIL import Image, UnidentifiedImageError
 
@@ -38,9 +40,23 @@ def open_image(source: Source, entry: Entry, decode: bool = True) -> Image.Image
         raise UnreadableImage(_TOO_LARGE) from error
     except UnidentifiedImageError as error:
         raise UnreadableImage("the file is not an image of a known format") from error
-    except (OSError, SyntaxError, ValueError, EOFError) as error:  # as Pillow's decoders raise
+    except (UnreadableImage, MemoryError):
+        raise
+    except Exception as error:  # each of Pillow's decoders has exceptions of its own
         raise UnreadableImage(f"the image is truncated or damaged: {error}") from error
-    return image
+    if image.mode in ("F", "LAB"):
+        raise UnreadableImage(f"pixels of mode {image.mode} have no plain conversion to RGB")
+    # A 16-bit PGM opens as 32-bit, which would later be clipped to 8 bits and not scaled.
+    return image.convert("I;16") if decode and image.mode == "I" else image
+
+
+def sizes(source: Source, entries: Iterable[Entry]) -> list[tuple[int, int]]:
+    """Width and height of those images that have a readable header."""
+    found = []
+    for entry in entries:
+        with suppress(UnreadableImage):
+            found.append(open_image(source, entry, decode=False).size)
+    return found
 
 
 def _check_dimensions(width: int, height: int) -> None:

@@ -74,7 +74,6 @@ def make_loader(batches: Batches, num_workers: int | None) -> DataLoader[Batch]:
     return DataLoader(
         batches,
         batch_size=None,
-        collate_fn=_unchanged,
         num_workers=num_workers,
         persistent_workers=num_workers > 0,  # or Lightning warns, where workers are spawned
         generator=torch.Generator(),  # or each pass draws a seed from the global generator
@@ -89,7 +88,3 @@ def default_workers(images: int) -> int:
 
 def _classes(values: Sequence[int | None]) -> Tensor:
     return torch.tensor([-1 if value is None else value for value in values], dtype=torch.int64)
-
-
-def _unchanged(batch: Batch) -> Batch:
-    return batch

@@ -3,7 +3,6 @@
 import logging
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Literal
 
 from lightning.pytorch import LightningDataModule
@@ -12,7 +11,7 @@ from torch.utils.data import DataLoader
 
 from lightning_bandits.data.accuracy import CHECKED_IMAGES, Predictions, judge, likely_cause
 from lightning_bandits.data.catalog import Catalog
-from lightning_bandits.data.images import open_image
+from lightning_bandits.data.images import sizes
 from lightning_bandits.data.items import Item, select, spread
 from lightning_bandits.data.labels.base import Numbering
 from lightning_bandits.data.labels.classes import (
@@ -24,7 +23,6 @@ from lightning_bandits.data.labels.classes import (
 from lightning_bandits.data.labels.numbering import DEVKIT_ADVICE, settle_numbering
 from lightning_bandits.data.labels.score import Score, score
 from lightning_bandits.data.loading import Batch, Batches, make_loader
-from lightning_bandits.data.sources.base import UnreadableImage
 from lightning_bandits.errors import InputError
 from lightning_bandits.victims.base import Classifier
 
@@ -43,7 +41,7 @@ class ImageNetDataModule(LightningDataModule):
             those images; or `predicted`, to attack the victim's own predictions.
         limit: Take this many images, in id order.
         offset: Skip this many images first.
-        sample: Draw this many images at random, by the seed, from those that offset and limit leave.
+        sample: Draw this many at random, by the seed, from those that offset and limit leave.
         batch_size: Images in flight on each device. Unset: chosen for the device.
         num_workers: Processes that decode images. Unset: 2, or none for a small run or machine.
         numbering: What label numbers are: class indices (from0), classes counted from 1 (from1)
@@ -106,8 +104,8 @@ class ImageNetDataModule(LightningDataModule):
         except InputError:
             if names or options:
                 raise
-            # The number of classes was a guess: the labels may fit the real one.
-            self._label(Classes(len(catalog.labelling.vocabulary) + IMAGENET_CLASSES + 2, []), None)
+            # 1,000 classes was only a guess. The victim's first answer tells the real number.
+            self._label(Classes(len(catalog.labelling.vocabulary), []), None)
         logger.info(
             "Images: %s of the %s in %s.",
             f"{len(self.items):,}",
@@ -195,11 +193,12 @@ class ImageNetDataModule(LightningDataModule):
             logger.info("Labels are read as %s (--data.numbering %s).", NUMBERINGS[given], given)
             return given
         numbering, reason, sure = settle_numbering(catalog.labelling, classes, options, score_of)
-        said = f"Labels are read as {NUMBERINGS[numbering]} (--data.numbering {numbering}), since {reason}."
+        said = f"Labels are read as {NUMBERINGS[numbering]} (--data.numbering {numbering})"
         if sure:
-            logger.info("%s", said)
+            logger.info("%s, since %s.", said, reason)
         else:
-            logger.warning("%s Otherwise add --data.numbering from1, or %s.", said, DEVKIT_ADVICE)
+            advice = f"--data.numbering from1, or for devkit ids {DEVKIT_ADVICE}"
+            logger.warning("%s, since %s. If that is wrong, add %s.", said, reason, advice)
         self.numbering = numbering
         return numbering
 
@@ -227,17 +226,14 @@ class ImageNetDataModule(LightningDataModule):
 
     def _say_if_prepared(self) -> None:
         _, height, width = self._preprocessing.shape
-        sizes = []
-        for id_ in spread(self._selected, _HEADERS_READ):
-            with suppress(UnreadableImage):  # recorded when its turn comes
-                entry = self._catalog.entries[id_]
-                sizes.append(open_image(self._catalog.source, entry, decode=False).size)
-        if prepared := sizes.count((width, height)):
+        entries = [self._catalog.entries[id_] for id_ in spread(self._selected, _HEADERS_READ)]
+        seen = sizes(self._catalog.source, entries)
+        if prepared := seen.count((width, height)):
             logger.info(
                 "Images that are already %d x %d, the victim's input size, are not resized or "
                 "cropped (%d of %d looked at).",
                 width,
                 height,
                 prepared,
-                len(sizes),
+                len(seen),
             )

@@ -17,6 +17,7 @@ logger = logging.getLogger(__name__)
 
 PREDICTED = "predicted"
 
+_USUAL_FILES = ("val.txt", "LOC_val_solution.csv", "images.csv", "val_rs.csv", "labels.csv")
 _CHOICES = (
     "Give --data.labels one of:\n"
     "  Caffe's val.txt, or any text or CSV file of names and labels\n"
@@ -52,7 +53,9 @@ def find_labels(
             return _one_class(entries, synset)
         if solution := _kaggle_solution(root):
             return _from_file(solution, entries, None, known_names)
-    raise InputError(f"The images in {root} have no labels. {_CHOICES}")
+    nearby = [folder / name for folder in (root, root.absolute().parent) for name in _USUAL_FILES]
+    hint = next((f" Perhaps {file} holds them." for file in nearby if file.is_file()), "")
+    raise InputError(f"The images in {root} have no labels.{hint} {_CHOICES}")
 
 
 def _predicted(entries: Mapping[str, Entry]) -> Labelling:

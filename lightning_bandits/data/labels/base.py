@@ -43,3 +43,8 @@ def as_number(text: str) -> int | None:
         return None
     value = float(text.replace(",", "."))
     return int(value) if value.is_integer() else None
+
+
+def is_class(text: str) -> bool:
+    """Whether this is nothing but a number or a synset."""
+    return as_number(text) is not None or find_synset(text) == text.lower()

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from functools import cache
 from typing import Literal, NamedTuple
@@ -82,9 +82,11 @@ def read_words(labelling: Labelling, classes: Classes) -> Reading:
             f"Its classes are {_some(classes.names)}. Use those names or class indices, or give "
             "--data.labels a file of indices, or --data.labels predicted."
         )
-    # In a file, a heading or a slip of case would otherwise be one more class.
     if labelling.form != "folders":
-        words = {label: label.casefold() for label in labelling.vocabulary}
+        # In a file, a slip of letter case must not make one more class.
+        uses = Counter(written.label for written in labelling.written.values())
+        usual = {_plain(word): word for word in sorted(words, key=lambda x: (uses[x], x))}
+        words = {label: usual[_plain(label)] for label in words}
     return _in_sorted_order(words, classes)
 
 
@@ -115,7 +117,7 @@ def check_range(labelling: Labelling, items: Mapping[str, Item], classes: Classe
 
 
 def _stored_names(labelling: Labelling, classes: Classes) -> dict[str, str]:
-    """The shards' names for their numbers, if these aren't the victim's numbers and it knows them."""
+    """The shards' names for their numbers, where the victim numbers these classes otherwise."""
     names = labelling.class_names
     if not names or len(names) == classes.size:
         return {}
@@ -129,7 +131,7 @@ def _by_synset(synsets: Mapping[str, str], classes: Classes) -> Reading:
     own = [find_synset(name) for name in classes.names]
     order: Sequence[str | None]
     if own and set(synsets.values()) <= set(own):
-        order, description = own, "victim's own synsets"
+        order, description = own, "synsets that the victim names"
     elif classes.size == IMAGENET_CLASSES + 1:
         order, description = (
             [None, *_imagenet(IMAGENET_CLASSES)],
@@ -155,6 +157,12 @@ def _in_sorted_order(words: Mapping[str, str], classes: Classes) -> Reading:
         raise InputError(
             f"The data has {len(order):,} classes ({_some(order)}), but the victim has only "
             f"{classes.size:,}. Check --data.root and the victim, or use --data.labels predicted."
+        )
+    if len(order) == 1:
+        raise InputError(
+            f"The data has the one class {order[0]}, and nothing says which of the victim's "
+            f"{classes.size:,} that is. Give --data.labels a file of names and class indices, or "
+            "use --data.labels predicted."
         )
     place = {word: index for index, word in enumerate(order)}
     examples = _some([f"{word} = {index}" for word, index in place.items()])

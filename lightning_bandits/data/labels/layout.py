@@ -1,7 +1,7 @@
 """Labels that the layout itself holds: in shards, folder names or file names."""
 
 from collections.abc import Mapping, Sequence
-from os.path import commonprefix
+from itertools import takewhile
 
 from lightning_bandits.data.labels.base import Labelling, Written, as_number, find_synset
 from lightning_bandits.data.sources.base import Entry
@@ -49,7 +49,8 @@ def _class_folders(
     nested = [parts for parts in parents.values() if parts]
     if 2 * len(nested) < len(parents):
         return None
-    shared = list(commonprefix(nested))
+    levels = (set(level) for level in zip(*nested, strict=False))
+    shared = [level.pop() for level in takewhile(lambda level: len(level) == 1, levels)]
     if all(parts == shared for parts in nested):
         # One folder alone is as likely to be "images" as a class.
         lone = shared.pop()

@@ -1,6 +1,5 @@
 """Finds the image that each row of a label file is about."""
 
-import logging
 import re
 import unicodedata
 from collections import Counter, defaultdict
@@ -11,8 +10,6 @@ from lightning_bandits.data.labels.base import as_number, find_synset
 from lightning_bandits.data.labels.table import Row
 from lightning_bandits.data.sources.base import without_suffix
 from lightning_bandits.errors import InputError
-
-logger = logging.getLogger(__name__)
 
 
 def match_by_number(rows: Sequence[Row], paths: Mapping[str, str], file: Path) -> dict[str, Row]:
@@ -74,8 +71,6 @@ def _match(
         if not ids:
             continue
         id_ = _the_one(ids, row, paths, file)
-        if id_ is None:
-            continue
         first = matched.setdefault(id_, row)
         if first is not row and _meaning(first) != _meaning(row):
             raise InputError(
@@ -85,7 +80,7 @@ def _match(
     return matched
 
 
-def _the_one(ids: list[str], row: Row, paths: Mapping[str, str], file: Path) -> str | None:
+def _the_one(ids: list[str], row: Row, paths: Mapping[str, str], file: Path) -> str:
     """Among namesakes, the extension and then the letter case decide."""
     if len(ids) == 1:
         return ids[0]
@@ -122,7 +117,7 @@ def _bare_stem(path: str) -> str:
 def _loose_key(path: str) -> str:
     """For a file written for another arrangement, or by a spreadsheet that dropped zeros."""
     stem = _bare_stem(_plain(path))
-    return stem.lstrip("0") or stem[-1:] if stem.isdigit() else stem
+    return (stem.lstrip("0") or "0") if stem.isdigit() else stem
 
 
 def _tails(path: str) -> list[str]:

@@ -85,6 +85,10 @@ def walk(root: Path, start: Path) -> tuple[list[str], list[str]]:
         prefix = "".join(f"{part}/" for part in folder.relative_to(root).parts)
         with os.scandir(folder) as listing:
             children = [(c.name, c.is_dir()) for c in listing if not is_hidden(c.name)]
+        # A run folder under the root would add its examples to the data, and spoil resuming.
+        if folder != start and {("config.yaml", False), ("results.jsonl", False)} <= {*children}:
+            folders.remove(prefix[:-1])
+            return
         for name, is_folder in children:
             (folders if is_folder else paths).append(prefix + name)
             if is_folder and name != "lost+found":

@@ -1,15 +1,25 @@
 """Parquet shards as Hugging Face's `datasets` writes them."""
 
 import json
+import os
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from lightning_bandits.data.sources.base import Entry, Source, UnreadableImage, check_size
 from lightning_bandits.errors import InputError
 
 _LABEL_COLUMNS = ("label", "labels", "fine_label", "cls", "class")
 _ROWS_AT_ONCE = 16
+
+
+class _Cursor(NamedTuple):
+    """Where reading stopped, so that rows asked for in order cost one pass over their group."""
+
+    stream: tuple[int, int, int]  # process, shard, row group
+    row: int
+    images: Iterator[bytes | None]
 
 
 class Parquet(Source):
@@ -22,8 +32,10 @@ class Parquet(Source):
             if len(files) == 1
             else f"{len(files)} parquet shards, {files[0]} to {files[-1].name}"
         )
-        # The rows read last, since neighbours in id order are often neighbours in the shard.
-        self._recent: dict[tuple[int, ...], bytes | None] = {}
+        self._cursor: _Cursor | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_cursor": None}
 
     def scan(self) -> list[Entry]:
         try:
@@ -45,12 +57,17 @@ class Parquet(Source):
     def read(self, entry: Entry) -> bytes:
         import pyarrow
 
-        if entry.place not in self._recent:
-            try:
-                self._recent = self._rows_around(*entry.place)
-            except pyarrow.ArrowException as error:
-                raise UnreadableImage(f"the shard is damaged: {error}") from error
-        data = self._recent.get(entry.place) or b""
+        shard, group, row = entry.place
+        # A forked worker must not read on through its parent's open file.
+        stream = (os.getpid(), shard, group)
+        cursor, self._cursor = self._cursor, None
+        if cursor is None or cursor.stream != stream or cursor.row > row:
+            cursor = _Cursor(stream, 0, self._images(shard, group))
+        try:
+            data = next(islice(cursor.images, row - cursor.row, None), None) or b""
+        except pyarrow.ArrowException as error:
+            raise UnreadableImage(f"the shard is damaged: {error}") from error
+        self._cursor = cursor._replace(row=row + 1)
         check_size(len(data))
         return data
 
@@ -84,19 +101,12 @@ class Parquet(Source):
                     )
                     count += 1
 
-    def _rows_around(self, shard: int, group: int, row: int) -> dict[tuple[int, ...], bytes | None]:
+    def _images(self, shard: int, group: int) -> Iterator[bytes | None]:
         with self._open(shard) as parquet:
             column = _image_column(parquet, self.files[shard])
-            first = 0
             for batch in parquet.iter_batches(_ROWS_AT_ONCE, [group], [column], use_threads=False):
-                if row < first + len(batch):
-                    cells = batch.column(0).to_pylist()
-                    return {
-                        (shard, group, number): cell["bytes"] if isinstance(cell, dict) else cell
-                        for number, cell in enumerate(cells, first)
-                    }
-                first += len(batch)
-        return {}
+                for cell in batch.column(0).to_pylist():
+                    yield cell["bytes"] if isinstance(cell, dict) else cell
 
 
 def _image_column(parquet: Any, file: Path) -> str:

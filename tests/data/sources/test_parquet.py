@@ -1,0 +1,74 @@
+import json
+import pickle
+import sys
+
+import pytest
+
+from lightning_bandits.data.sources import scan_root
+from lightning_bandits.data.sources.parquet import Parquet
+from lightning_bandits.errors import InputError
+from tests.data.fixtures import CLEAN, SYNSETS, checked, labels_of, picture, streamed, write
+
+pa = pytest.importorskip("pyarrow")
+pq = pytest.importorskip("pyarrow.parquet")
+
+
+def write_shard(path, rows, names=None, group=2):
+    """Each row is the image's path, the class that it shows, and the stored label."""
+    images = [{"bytes": picture(shown), "path": name} for name, shown, _ in rows]
+    table = pa.table({"image": images, "label": [label for *_, label in rows]})
+    if names:
+        info = {"info": {"features": {"label": {"names": names, "_type": "ClassLabel"}}}}
+        table = table.replace_schema_metadata({"huggingface": json.dumps(info)})
+    path.parent.mkdir(exist_ok=True)
+    pq.write_table(table, path, row_group_size=group)
+    return path
+
+
+@pytest.mark.parametrize("num_workers", [0, 2])
+def test_validation_shards_are_streamed_in_id_order(tmp_path, num_workers):
+    rows = [(f"{name}.JPEG", label, label) for name, label in CLEAN.items()]
+    write_shard(tmp_path / "data/validation-00000-of-00002.parquet", rows[::2])
+    write_shard(tmp_path / "data/validation-00001-of-00002.parquet", rows[::-2])
+    write_shard(tmp_path / "data/train-00000-of-00001.parquet", [("other.JPEG", 1, 1)])
+    module = checked(tmp_path, num_workers=num_workers)
+    assert labels_of(module) == CLEAN
+    assert list(streamed(module, batch_size=2).items()) == list(CLEAN.items())
+
+
+def test_rows_in_order_cost_one_pass_and_the_reader_can_still_be_pickled(tmp_path, monkeypatch):
+    file = write_shard(tmp_path / "a.parquet", [(None, n, n) for n in range(50)], group=50)
+    source, entries = scan_root(file)
+    opened, original = [], Parquet._open
+    monkeypatch.setattr(Parquet, "_open", lambda *a: opened.append(a) or original(*a))
+    assert [source.read(entry) for entry in entries[::3]] == [picture(n) for n in range(0, 50, 3)]
+    assert len(opened) == 1
+    assert source.read(entries[20]) == picture(20)
+    assert pickle.loads(pickle.dumps(source)).read(entries[21]) == picture(21)
+    assert entries[21].path == "a_000021"
+
+
+def test_a_subsets_own_numbers_become_imagenet_indices(tmp_path):
+    rows = [("a.jpg", 0, 0), ("b.jpg", 701, 1)]
+    file = write_shard(tmp_path / "a.parquet", rows, [SYNSETS[0], SYNSETS[701]])
+    assert labels_of(checked(file)) == {"a": 0, "b": 701}
+    assert labels_of(checked(file, classes=2)) == {"a": 0, "b": 1}
+
+
+def test_withheld_labels_are_no_labels(tmp_path):
+    with pytest.raises(InputError, match="labels predicted"):
+        checked(write_shard(tmp_path / "test.parquet", [("a.jpg", 1, -1)]))
+
+
+def test_a_damaged_or_imageless_file_is_refused(tmp_path):
+    with pytest.raises(InputError, match="no whole parquet file"):
+        checked(write(tmp_path / "a.parquet", "version 1"))
+    pq.write_table(pa.table({"url": ["a"], "label": [1]}), tmp_path / "b.parquet")
+    with pytest.raises(InputError, match="no column of encoded images, only url, label"):
+        checked(tmp_path / "b.parquet")
+
+
+def test_without_pyarrow_the_message_gives_the_command(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(InputError, match=r'pip install "\.\[parquet\]"'):
+        checked(write(tmp_path / "a.parquet", b""))
