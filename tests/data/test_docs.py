@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
-from lightning_bandits.__main__ import main
 
+from lightning_bandits.__main__ import main
 from tests.data.fixtures import (
     CLEAN,
     SIDE,
