@@ -79,9 +79,11 @@ class _Trial:
         return forward(images).cpu()  # the copy waits for the device
 
     def seconds(self, forward: Forward) -> float:
-        start = time.perf_counter()
+        # On a CPU, processor time: other work on the machine then doesn't decide the choice.
+        clock = time.process_time if self.images.device.type == "cpu" else time.perf_counter
+        start = clock()
         self.scores(forward)
-        return time.perf_counter() - start
+        return clock() - start
 
     def is_faster(self, candidate: Forward, plain: Forward) -> bool:
         """Compares best times, so a hiccup on a busy machine costs a round, not the gain."""
