@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_bandits.errors import InputError
+from lightning_bandits.inputs import require_classes
 from lightning_bandits.losses import Goal
 from lightning_bandits.methods.base import Method
 from lightning_bandits.oracle import Ledger, Oracle, Rules
@@ -48,13 +48,15 @@ class Step(NamedTuple):
     counted: Tensor  # queries so far, as the run counts them
     sent: int  # queries in this step, over all rows
     ledger: Ledger
+    origin: Tensor  # the iterates before the step
     state: Any
 
 
 class Engine:
     """Attacks images as they are fed in.
 
-    `auditor`, the plain form of the victim, rechecks each success with passes that aren't counted.
+    `auditor`, the plain form of the victim, makes the clean prediction and rechecks each success,
+    with passes that aren't counted.
     """
 
     def __init__(
@@ -83,9 +85,9 @@ class Engine:
         targets: Tensor | TargetRule | None,
     ) -> Iterator[Outcome]:
         """Steps until all these images are in flight. A label of -1 stands for the prediction."""
-        scores = self.scorer(images)
+        scores = (self.auditor or self.scorer)(images)
         labels = torch.where(labels < 0, scores.argmax(1), labels)
-        _require_classes(labels, scores.shape[1], "label")
+        require_classes(labels, scores.shape[1], "label")
         goal = Goal(labels, self._targets(ids, labels, scores, targets))
         ledger = Ledger.open(images, scores, goal)
         waiting = []
@@ -113,7 +115,7 @@ class Engine:
     ) -> Tensor | None:
         classes = scores.shape[1]
         if isinstance(rule, Tensor):
-            _require_classes(rule, classes, "target")
+            require_classes(rule, classes, "target")
             return rule
         if rule == "least_likely":
             return scores.scatter(1, labels[:, None], torch.inf).argmin(1)
@@ -134,7 +136,7 @@ class Engine:
         self._generators = self._generators + rng.generators
 
     def _step(self) -> list[Outcome]:
-        ledger, before = self._ledger, self.scorer.passes
+        ledger, origin, before = self._ledger, self._state.image, self.scorer.passes
         oracle = Oracle(self.scorer, self.rules, ledger)
         rng = Rng(self._generators, ledger.clean.device)
         with torch.no_grad():
@@ -142,7 +144,8 @@ class Engine:
         self._confirm(oracle)
         if self.on_step:
             counted = ledger.queries if self.rules.count == "all" else ledger.probe_queries
-            self.on_step(Step(self._ids, counted, self.scorer.passes - before, ledger, self._state))
+            sent = self.scorer.passes - before
+            self.on_step(Step(self._ids, counted, sent, ledger, origin, self._state))
         return self._retire((ledger.found | ledger.spent | ledger.broken).tolist())
 
     def _confirm(self, oracle: Oracle) -> None:
@@ -236,12 +239,3 @@ def _screen(ids: Sequence[str], ledger: Ledger) -> Iterator[Outcome | None]:
             )
         else:
             yield None
-
-
-def _require_classes(values: Tensor, classes: int, kind: str) -> None:
-    for value in values.tolist():
-        if not 0 <= value < classes:
-            raise InputError(
-                f"The {kind} {value} is not among the victim's {classes} classes, 0 to "
-                f"{classes - 1}. Check that the {kind}s count from 0 and belong to this victim."
-            )

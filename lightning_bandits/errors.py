@@ -7,3 +7,31 @@ class InputError(ValueError):
 
 class VictimError(RuntimeError):
     """The victim stopped answering. The run can be resumed. Exit status 3."""
+
+
+class RankError(RuntimeError):
+    """Another process of this run failed. The run can be resumed."""
+
+    def __init__(self, message: str, status: int = 3) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Stopped(BaseException):
+    """SIGINT or SIGTERM arrived. Not a KeyboardInterrupt, which Lightning turns into status 1."""
+
+    def __init__(self, signal_number: int) -> None:
+        super().__init__("Stopped.")
+        self.status = 128 + signal_number
+
+
+def explain(error: BaseException) -> tuple[int, str] | None:
+    """The exit status and message for a failure that users should expect; None for a bug."""
+    if isinstance(error, RankError | Stopped):
+        return error.status, str(error)
+    if isinstance(error, InputError | VictimError):
+        return (2 if isinstance(error, InputError) else 3), str(error)
+    if isinstance(error, OSError) and error.errno is not None:
+        place = f": {error.filename}" if error.filename else ""
+        return 2, f"{error.strerror}{place}. Check the path, its permissions and the free space."
+    return None

@@ -67,3 +67,12 @@ def as_scoring(model: Model, images: Tensor) -> tuple[Model, torch.device, torch
         return model, images.device, images.dtype
     dtype = weight.dtype
     return lambda batch: model(batch.to(dtype)), weight.device, dtype
+
+
+def require_classes(values: Tensor, classes: int, kind: str) -> None:
+    for value in values.tolist():
+        if not 0 <= value < classes:
+            raise InputError(
+                f"The {kind} {value} is not among the victim's {classes} classes, 0 to "
+                f"{classes - 1}. Check that the {kind}s count from 0 and belong to this victim."
+            )

@@ -43,8 +43,11 @@ class Scorer:
         self.randomised = False
         self.passes = 0  # images answered
 
-    def inspect(self, images: Tensor) -> None:
-        """Learns from a few clean images what the outputs are, and whether they repeat."""
+    def inspect(self, images: Tensor) -> int:
+        """Learns from a few clean images what the outputs are, and whether they repeat.
+
+        Returns the number of classes.
+        """
         images = images[:INSPECTED]
         images = images.repeat(INSPECTED // len(images), 1, 1, 1)
         with torch.no_grad():
@@ -61,6 +64,7 @@ class Scorer:
                 "The victim answers the same image differently each time, so a success must hold "
                 "in 5 of 5 counted repeats."
             )
+        return first.shape[1]
 
     def through(self, model: Model) -> "Scorer":
         """A scorer of its own, with what this one has learnt, for another form of the model."""

@@ -106,7 +106,8 @@ class Linf(Threat):
         return self.epsilon
 
     def project(self, images: Tensor, clean: Tensor) -> Tensor:
-        radius = self.radius(clean)
+        # Stop one rounding error inside, so that the distance never reads above epsilon.
+        radius = self.radius(clean) * max(1 - torch.finfo(clean.dtype).eps / (self.epsilon or 1), 0)
         return images.clamp(clean - radius, clean + radius).clamp_(0, 1)
 
     def steepest(self, gradient: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The paper's attack: gradient estimation as bandit optimisation, with priors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, NamedTuple, Self
 
 import torch
@@ -74,6 +74,10 @@ class Bandits(Method):
     def resolve(self, threat: Threat, targeted: bool) -> Self:
         paper = PAPER_L2 if isinstance(threat, L2) else PAPER_LINF
         return self.with_defaults(priors=(Time(), Tiles()), **paper)
+
+    def with_tile_count(self, count: int) -> Self:
+        priors = [replace(p, count=count) if isinstance(p, Tiles) else p for p in self.priors or ()]
+        return replace(self, priors=priors)
 
     def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         clean = oracle.clean

@@ -39,7 +39,7 @@ class Method(ABC):
         """The next state. Asks for at least one query for each row."""
 
     def estimate(self, state: Any) -> Tensor | None:
-        """What the method believes the gradient at `state.image` to be, if it has a belief."""
+        """The gradient that the last step followed, if the method estimates one."""
         return None
 
     def with_defaults(self, **defaults: Any) -> Self:

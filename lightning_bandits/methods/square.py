@@ -111,7 +111,7 @@ def _paint_square(image: Tensor, clean: Tensor, side: Tensor, threat: Threat, rn
 
     def painted(signs: Tensor) -> Tensor:
         corner = clean + threat.epsilon * signs[..., None, None].to(clean.dtype)
-        return torch.where(mask, corner.clamp_(0, 1), image)
+        return torch.where(mask, threat.project(corner, clean), image)
 
     signs, flips = rng.signs(channels), rng.signs(channels)
     flips = torch.where((flips > 0).all(1, keepdim=True), -flips, flips)

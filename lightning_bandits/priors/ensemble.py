@@ -30,6 +30,15 @@ class Ensemble:
     def __len__(self) -> int:
         return len(self.models)
 
+    def holds(self, victim: Classifier) -> bool:
+        """Whether the victim's own weights are among the surrogates."""
+        prints = [model.fingerprint for model in self.models if isinstance(model, Classifier)]
+        return victim.fingerprint is not None and victim.fingerprint in prints
+
+    def require_classes(self, images: Tensor, classes: int) -> None:
+        for index in range(len(self)):
+            self.gradient(index, images[:1], images.new_ones(1, classes))
+
     def logits(self, index: int, images: Tensor) -> Tensor:
         """One surrogate's logits, with their graph, on images resized to suit it."""
         model, device = self.models[index], images.device
@@ -69,6 +78,12 @@ class Ensemble:
                 raise InputError(f"Surrogate {index + 1} has no gradients. Use a torch model.")
             (slope,) = torch.autograd.grad(logits, inputs, mix.to(logits.dtype).clone())
         return slope.float().nan_to_num()
+
+
+def ensembles_of(method: object) -> list[Ensemble]:
+    """The surrogates that a method or its priors use, loaded."""
+    parts = [method, *(getattr(method, "priors", None) or ())]
+    return [part.ensemble for part in parts if hasattr(type(part), "ensemble")]
 
 
 def _load(surrogate: object) -> Model:

@@ -1,0 +1,16 @@
+# GFCS, the baseline with a surrogate. Here ResNet-18 guides an attack on ResNet-50.
+model:
+  victim:
+    class_path: Timm
+    init_args:
+      name: resnet50.a1_in1k
+  method:
+    class_path: GFCS
+    init_args:
+      surrogates: [resnet18.a1_in1k]
+  threat:
+    class_path: L2
+    init_args:
+      epsilon: 5.0
+  budget: 10000
+  count: all

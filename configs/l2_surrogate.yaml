@@ -1,0 +1,17 @@
+# The attack to use with a white-box model for the same classes. Here ResNet-18 guides an
+# attack on ResNet-50.
+model:
+  victim:
+    class_path: Timm
+    init_args:
+      name: resnet50.a1_in1k
+  method:
+    class_path: Surrogate
+    init_args:
+      surrogates: [resnet18.a1_in1k]
+  threat:
+    class_path: L2
+    init_args:
+      epsilon: 5.0
+  budget: 10000
+  count: all

@@ -1,0 +1,78 @@
+"""The program's entry: picks a command, and turns failures into an exit status."""
+
+import difflib
+import logging
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+
+from lightning_bandits import __version__
+from lightning_bandits.errors import InputError, explain
+from lightning_bandits.signals import stoppable
+
+COMMANDS = {
+    "predict": "Attack images, and store the results in a run folder.",
+    "verify": "Check a run's every claim against the clean images and the plain victim.",
+    "report": "Compare runs in a table and a self-contained HTML page.",
+    "study": "Measure one of the paper's findings about gradients.",
+}
+
+HELP = """\
+usage: lightning-bandits COMMAND [flags]
+
+Measures how few queries it takes to fool an image classifier from its scores.
+
+commands:
+{}
+
+Each command has its own --help. To begin, attack the sample photos:
+  lightning-bandits predict --config linf_texture\
+""".format("\n".join(f"  {name:<9}{text}" for name, text in COMMANDS.items()))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs a command line, and returns its exit status."""
+    command, *flags = (sys.argv[1:] if argv is None else argv) or [""]
+    if command in ("-h", "--help", "--version", ""):
+        print(__version__ if command == "--version" else HELP)
+        return 0 if command else 2
+    try:
+        if command not in COMMANDS:
+            (nearest,) = difflib.get_close_matches(command, COMMANDS, n=1, cutoff=0)
+            raise InputError(f"There is no command {command!r}. Did you mean {nearest}?")
+        with stoppable(), _speaking():
+            return import_module(f"lightning_bandits.cli.{command}").main(flags)
+    except SystemExit as request:  # --help, --print_config
+        return request.code if isinstance(request.code, int) else int(request.code is not None)
+    except BaseException as error:
+        if (explained := explain(error)) is None:
+            raise
+        status, message = explained
+        notes = getattr(error, "__notes__", [])
+        print(f"{'Error: ' * (status < 128)}{message}", *notes, sep="\n", file=sys.stderr)
+        return status
+
+
+@contextmanager
+def _speaking() -> Iterator[None]:
+    """Shows what the package says aloud."""
+    logger, handler = logging.getLogger("lightning_bandits"), logging.StreamHandler()
+    handler.setFormatter(_Plain())
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+class _Plain(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return "Warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""The commands. Each module has `main(argv) -> int`, and is imported only when it is asked for."""

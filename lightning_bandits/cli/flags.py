@@ -1,0 +1,179 @@
+"""Reads `--config` files and flags in order, before jsonargparse does.
+
+jsonargparse would keep a class's settings when another class is chosen, so that Square would
+inherit Bandits' loss, and L2 an epsilon of 0.05. It also can't tell the nearest right name.
+"""
+
+import difflib
+import inspect
+import json
+import logging
+import pkgutil
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+import lightning_bandits
+from lightning_bandits import victims
+from lightning_bandits.errors import InputError
+from lightning_bandits.methods.base import Method
+from lightning_bandits.text import read_text
+from lightning_bandits.threats import Threat
+
+log = logging.getLogger(__name__)
+
+CHOICES: dict[str, type] = {
+    "model.victim": victims.Victim,
+    "model.method": Method,
+    "model.threat": Threat,
+}
+_SWITCHES = ("-h", "--help", "--print_config")  # they take no value
+
+
+def shipped_configs() -> Path:
+    package = Path(lightning_bandits.__file__).parent
+    return package / "_configs" if (package / "_configs").is_dir() else package.parent / "configs"
+
+
+def find_config(name: str) -> Path:
+    """A file, or else a shipped config by its name."""
+    if (path := Path(name).expanduser()).exists() and not path.is_dir():
+        return path
+    folder = shipped_configs()
+    shipped = {str(p.relative_to(folder).with_suffix("")): p for p in folder.rglob("*.yaml")}
+    short = name.removeprefix("configs/").removesuffix(".yaml")
+    if short not in shipped:
+        raise InputError(
+            f"--config {name} is neither a file nor a shipped config. Did you mean "
+            f"{_nearest(short, shipped)}?\nShipped: {', '.join(sorted(shipped))}."
+        )
+    return shipped[short]
+
+
+def as_flags(argv: Sequence[str], known: Collection[str], defaults: dict[str, str]) -> list[str]:
+    """`argv` with each config spelled out as flags, every name checked, and stale settings gone.
+
+    Args:
+        argv: The command line.
+        known: The parser's settings, by dotted name.
+        defaults: The class that each class choice begins with.
+    """
+    classes = {choice: _find_class(choice, name) for choice, name in defaults.items()}
+    flags: list[tuple[str, str | None]] = []
+    for name, value, origin in _settings(argv):
+        name = name.replace(".init_args.", ".")
+        choice = ".".join(name.split(".")[:2])
+        if name in classes and value is not None:
+            kind = _find_class(name, value)
+            if kind is not classes[name]:
+                _warn_if_method_is_left_behind(name, flags)
+                flags = [flag for flag in flags if not f"{flag[0]}.".startswith(f"{name}.")]
+                classes[name] = kind
+            flags.append((f"{name}", f"{kind.__module__}.{kind.__qualname__}"))
+            continue
+        names = {*known, *_settings_of(classes)}
+        stem = ".".join(name.split(".")[:3]).removesuffix("+")
+        if stem not in names and not (name.startswith("trainer.callbacks") or name == "help"):
+            owner = f" of {classes[choice].__name__}" if choice in classes else ""
+            raise InputError(
+                f"{origin}{name} is not a setting{owner}. Did you mean --{_nearest(name, names)}?"
+            )
+        flags.append((name, value))
+    return [f"--{name}" if value is None else f"--{name}={value}" for name, value in flags]
+
+
+def _settings(argv: Sequence[str]) -> Iterator[tuple[str, str | None, str]]:
+    """Each name and value in order, and where it was written."""
+    words = list(argv)
+    while words:
+        word = words.pop(0)
+        if not word.startswith("--") and word != "-h":
+            raise InputError(f"{word!r} follows no flag. Write --name value, and quote any spaces.")
+        name, equals, given = ("--help" if word == "-h" else word)[2:].partition("=")
+        value = given if equals else None
+        if value is None and word not in _SWITCHES and words and not words[0].startswith("--"):
+            value = words.pop(0)
+        if name == "config" and value is not None:
+            yield from _flatten(_read_config(find_config(value)), "", f"In {value}, ")
+        elif name in CHOICES and value is not None and value.lstrip().startswith("{"):
+            yield from _flatten(_parse_yaml(value, f"--{name}"), name, f"In --{name}, ")
+        else:
+            yield name, value, "--"
+
+
+def _flatten(value: Any, name: str, origin: str) -> Iterator[tuple[str, str | None, str]]:
+    depth = len(name.replace(".init_args", "").split("."))
+    is_section = depth == 1 or name.removesuffix(".init_args") in CHOICES
+    if isinstance(value, dict) and is_section:
+        if "class_path" in value:
+            yield name, str(value["class_path"]), origin
+        for key, inner in value.items():
+            if key != "class_path":
+                yield from _flatten(inner, f"{name}.{key}".lstrip("."), origin)
+    elif value is not None or not (
+        name in ("model", "data", "trainer") or "init_args" in name[-9:]
+    ):
+        yield name, value if isinstance(value, str) else json.dumps(value, default=str), origin
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    config = _parse_yaml(read_text(path), str(path))
+    if not isinstance(config, dict):
+        raise InputError(f"{path} holds no settings. A config has lines such as `model:`.")
+    return config
+
+
+def _parse_yaml(text: str, origin: str) -> Any:
+    try:
+        # YAML allows neither tabs nor no-break spaces as indentation, but editors insert them.
+        return yaml.safe_load(text.replace("\xa0", " ").expandtabs(4))
+    except yaml.YAMLError as error:
+        raise InputError(
+            f"{origin} is not valid YAML: {' '.join(str(error).split())}\n"
+            "Check the indentation, and put Windows paths in single quotes."
+        ) from None
+
+
+def _find_class(choice: str, name: str) -> type:
+    package = victims if choice == "model.victim" else lightning_bandits
+    exported = {export: getattr(package, export) for export in package.__all__}
+    kinds = {key: kind for key, kind in exported.items() if _is_kind(kind, CHOICES[choice])}
+    if "." in name:
+        try:
+            kinds[name] = pkgutil.resolve_name(name)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise InputError(f"--{choice}: can't import {name}: {error}") from None
+    if not _is_kind(kinds.get(name), CHOICES[choice]):
+        kinds.pop(name, None)
+        hint = f" For a timm model, write --{choice}.name {name}." * (package is victims)
+        raise InputError(
+            f"--{choice} has no choice {name!r}. Did you mean {_nearest(name, kinds)}? "
+            f"The choices are {', '.join(kinds)}.{hint}"
+        )
+    return kinds[name]
+
+
+def _is_kind(kind: object, base: type) -> bool:
+    return isinstance(kind, type) and issubclass(kind, base) and not inspect.isabstract(kind)
+
+
+def _settings_of(classes: dict[str, type]) -> Iterator[str]:
+    for choice, kind in classes.items():
+        yield from (f"{choice}.{name}" for name in inspect.signature(kind).parameters)
+
+
+def _nearest(name: str, names: Collection[str]) -> str:
+    same_end = [other for other in names if other.split(".")[-1] == name.split(".")[-1]]
+    by_lower = {other.lower(): other for other in same_end or names}
+    return by_lower[difflib.get_close_matches(name.lower(), by_lower, n=1, cutoff=0)[0]]
+
+
+def _warn_if_method_is_left_behind(choice: str, flags: list[tuple[str, str | None]]) -> None:
+    names = [name for name, _ in flags]
+    if choice == "model.threat" and choice in names and "model.method.step_size" in names:
+        log.warning(
+            "The threat has changed, but the method keeps the step sizes that were set before. "
+            "Each threat has its own configs: linf_td and l2_td, say."
+        )

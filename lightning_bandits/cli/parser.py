@@ -1,0 +1,54 @@
+"""The jsonargparse parser that the commands share, with errors of a few lines."""
+
+from collections.abc import Iterator, Sequence
+from typing import NoReturn
+
+from jsonargparse import ArgumentParser, Namespace
+from jsonargparse.typing import register_type
+
+from lightning_bandits.cli.flags import CHOICES, as_flags
+from lightning_bandits.data import ImageNetDataModule
+from lightning_bandits.errors import InputError
+from lightning_bandits.threats import Pixels
+
+register_type(Pixels, serializer=float, deserializer_exceptions=InputError)
+
+DEFAULT_VICTIM = {"class_path": "lightning_bandits.victims.Timm"}
+
+
+class Parser(ArgumentParser):
+    def add_shared_flags(self) -> None:
+        """`--config`, the seed and the data."""
+        self.add_argument(
+            "--config",
+            action="config",
+            help="A YAML file, or the name of a shipped config. Several merge in order.",
+        )
+        self.add_argument(
+            "--seed_everything", type=int, default=0, help="With an image's id, sets its draws."
+        )
+        self.add_class_arguments(ImageNetDataModule, "data")
+
+    def read(self, argv: Sequence[str]) -> Namespace:
+        """The settings, with every class built."""
+        known = {flag[2:] for action in self._actions for flag in action.option_strings}
+        known = {name for name in known if name and ":" not in name and not name.endswith("+")}
+        defaults = {name: self.get_default(name)["class_path"] for name in CHOICES if name in known}
+        argv = as_flags(argv, known, defaults)
+        try:
+            return self.instantiate(self.parse_args(argv))
+        except InputError:
+            raise
+        except (ValueError, TypeError) as error:
+            causes = [cause for cause in _causes(error) if isinstance(cause, InputError)]
+            raise (causes[-1] if causes else InputError(str(error))) from None
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        lines = [line for line in message.splitlines() if line.strip()]
+        raise InputError("\n".join([*lines[:6], f"See {self.prog} --help."]))
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__cause__ or error.__context__

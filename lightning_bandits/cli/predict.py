@@ -1,0 +1,110 @@
+"""The `predict` command."""
+
+import inspect
+import logging
+import os
+import shlex
+import sys
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+
+import torch
+from lightning.pytorch import Trainer
+
+from lightning_bandits import launch
+from lightning_bandits.cli.parser import DEFAULT_VICTIM, Parser
+from lightning_bandits.errors import InputError
+from lightning_bandits.module import AttackModule
+from lightning_bandits.rng import derive_seed
+from lightning_bandits.runner import Runner
+from lightning_bandits.runs.summary import closing_words
+from lightning_bandits.victims.tuning import keep_freed_memory
+
+# The Trainer's other arguments are for training, or are fixed by the way that a run is stored.
+TRAINER_FLAGS = {
+    "accelerator", "strategy", "devices", "num_nodes", "precision", "callbacks",
+    "enable_progress_bar", "deterministic", "benchmark", "profiler",
+}  # fmt: skip
+
+
+def build_parser() -> Parser:
+    parser = Parser(
+        prog="lightning-bandits predict",
+        description="Attacks images, and stores the results in a run folder. Start from a shipped "
+        "config: --config linf_texture. A class's own settings are listed by, for example, "
+        "--model.method.help Bandits.",
+    )
+    parser.add_shared_flags()
+    parser.add_argument(
+        "--output",
+        type=str | None,
+        help="The run folder. Given again, the run resumes. Unset: a new one under runs/.",
+    )
+    parser.add_argument(
+        "--cosine",
+        type=bool,
+        default=True,
+        help="Sample the cosine of the gradient estimate with the true gradient.",
+    )
+    parser.add_argument(
+        "--examples", type=bool, default=True, help="Store the examples, which verify needs."
+    )
+    defaults = {
+        "victim": DEFAULT_VICTIM,
+        "method": {"class_path": "lightning_bandits.Bandits"},
+        "threat": {"class_path": "lightning_bandits.Linf"},
+    }
+    parser.add_class_arguments(AttackModule, "model", default=defaults)
+    unused = set(inspect.signature(Trainer).parameters) - TRAINER_FLAGS
+    parser.add_class_arguments(Trainer, "trainer", skip=unused, instantiate=False)
+    return parser
+
+
+def main(argv: Sequence[str]) -> int:
+    if launch.is_started_by_rank_0():
+        launch.die_with_parent()
+    settings = build_parser().read(argv)
+    trainer = launch.build_trainer(dict(vars(settings.trainer)))
+    if not trainer.is_global_zero:
+        logging.getLogger("lightning_bandits").setLevel(logging.ERROR)
+    output = _output(settings.output, trainer, type(settings.model.method).__name__)
+    again = [*argv] if settings.output else [*argv, "--output", str(output)]
+    keep_freed_memory()
+    torch.manual_seed(derive_seed(settings.seed_everything, trainer.global_rank))  # a victim's own
+    run = Runner(
+        settings.model,
+        settings.data,
+        trainer,
+        output,
+        resume_command=shlex.join([*_program(), "predict", *again]),
+        seed=settings.seed_everything,
+        precision=launch.precision_name(settings.trainer.precision),
+        cosine=settings.cosine,
+        examples=settings.examples,
+        progress_bar=settings.trainer.enable_progress_bar is not False,
+    ).run()
+    if run:
+        print(closing_words(run))
+    return 0
+
+
+def _output(given: str | None, trainer: Trainer, method: str) -> Path:
+    if launch.is_started_by_rank_0():
+        return Path(os.environ[launch.OUTPUT])
+    if given:
+        return Path(given).expanduser()
+    if given == "":
+        raise InputError("--output is empty. Give a folder, or leave the flag out.")
+    if launch.others_are_running(trainer):
+        raise InputError("Ranks that a launcher starts need --output: a folder that all can reach.")
+    return Path("runs", f"{datetime.now():%Y%m%d-%H%M%S}-{method.lower()}-{os.getpid()}")
+
+
+def _program() -> list[str]:
+    """How the user started this program."""
+    if script := os.environ.get("LIGHTNING_BANDITS_COMMAND"):
+        return [script]
+    if Path(sys.argv[0]).name == "lightning-bandits":
+        return [sys.argv[0]]
+    return [sys.executable, "-m", "lightning_bandits"]

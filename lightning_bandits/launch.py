@@ -1,0 +1,106 @@
+"""Builds the Trainer, and ties the processes that it starts to the one that started them."""
+
+import logging
+import os
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from lightning_bandits.errors import InputError
+
+PRECISIONS = {
+    "32": torch.float32, "64": torch.float64, "bf16": torch.bfloat16, "16": torch.float16,
+}  # fmt: skip
+
+# Lightning starts the other ranks with this process's command line and environment.
+PARENT, OUTPUT = "LIGHTNING_BANDITS_PARENT", "LIGHTNING_BANDITS_OUTPUT"
+
+
+def precision_name(precision: object) -> str:
+    """Lightning's `32-true`, `bf16-mixed` and so on, without the suffix."""
+    name = str(precision or 32).split("-")[0]
+    if name not in PRECISIONS:
+        raise InputError(f"--trainer.precision is one of {', '.join(PRECISIONS)}, not {precision}.")
+    return name
+
+
+def build_trainer(settings: dict[str, Any]) -> Trainer:
+    """Precision is left to the module, which lowers it for the search and never for an audit."""
+    accelerator = settings["accelerator"]
+    if accelerator == "auto":
+        accelerator = "cuda" if torch.cuda.is_available() else "cpu"
+    if accelerator not in ("cpu", "cuda", "gpu"):
+        raise InputError(
+            f"--trainer.accelerator is cpu or cuda, not {accelerator}: losses need float64."
+        )
+    if settings["strategy"] not in ("auto", "ddp"):
+        raise InputError(f"--trainer.strategy is auto or ddp, not {settings['strategy']}.")
+    if settings["num_nodes"] > 1 and not {
+        "RANK",
+        "NODE_RANK",
+        "SLURM_PROCID",
+        "OMPI_COMM_WORLD_RANK",
+    } & set(os.environ):
+        raise InputError("--trainer.num_nodes above 1 needs a launcher, such as torchrun or srun.")
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    # It says why the run is killed, if a rank dies while the others are starting.
+    logging.getLogger("lightning.fabric.strategies.launchers").setLevel(logging.INFO)
+    warnings.filterwarnings("ignore", message=r".*isinstance\(treespec, LeafSpec\)")  # Lightning's
+    fixed = {
+        "accelerator": accelerator,
+        "precision": None,
+        "logger": False,
+        "enable_progress_bar": False,
+        "enable_checkpointing": False,
+        "enable_model_summary": False,
+        "inference_mode": False,
+        "use_distributed_sampler": False,
+    }
+    try:
+        return Trainer(**settings | fixed)
+    except (MisconfigurationException, ValueError, TypeError) as error:
+        raise InputError(f"The --trainer settings don't work here: {error}") from None
+
+
+def others_are_running(trainer: Trainer) -> bool:
+    """Whether other ranks exist already, or Lightning is yet to start them from this process."""
+    environment = getattr(trainer.strategy, "cluster_environment", None)
+    started = environment is not None and environment.creates_processes_externally
+    return trainer.world_size > 1 and (started or trainer.num_nodes > 1)
+
+
+@contextmanager
+def passing_on(output: Path) -> Iterator[None]:
+    """Tells the ranks that Lightning starts in here who started them, and where to write."""
+    os.environ.update({PARENT: os.environ.get(PARENT, str(os.getpid())), OUTPUT: str(output)})
+    try:
+        yield
+    finally:
+        if not is_started_by_rank_0():
+            del os.environ[PARENT], os.environ[OUTPUT]
+
+
+def is_started_by_rank_0() -> bool:
+    return os.environ.get(PARENT, str(os.getpid())) != str(os.getpid())
+
+
+def die_with_parent() -> None:
+    """Otherwise a rank whose parent is killed during start-up would wait for it for half an hour."""
+    parent = int(os.environ[PARENT])
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.1)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    threading.Thread(target=watch, daemon=True).start()

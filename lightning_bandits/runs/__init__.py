@@ -1,0 +1,1 @@
+"""Run folders: their stored format, and the commands that read them."""

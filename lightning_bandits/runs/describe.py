@@ -1,0 +1,66 @@
+"""Settings objects as the plain data of `config.yaml`, and how two such configs differ."""
+
+import dataclasses
+import inspect
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import lightning_bandits
+from lightning_bandits import victims
+
+_PATHS = ("root", "labels", "meta", "path", "checkpoint", "mask")
+
+
+def class_path(kind: type) -> str:
+    """The public name where there is one, since modules may move between releases."""
+    for package in (lightning_bandits, victims):
+        if kind.__name__ in package.__all__ and getattr(package, kind.__name__) is kind:
+            return f"{package.__name__}.{kind.__name__}"
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def arguments(settings: object) -> dict[str, Any]:
+    """What `settings` was built from, with files' paths made absolute."""
+    if dataclasses.is_dataclass(settings):
+        names = [field.name for field in dataclasses.fields(settings) if field.init]
+    else:
+        names = [name for name in inspect.signature(type(settings)).parameters]
+    paths = (*_PATHS, "name") if isinstance(settings, victims.Transformers) else _PATHS
+    found = {name: describe(getattr(settings, name)) for name in names if hasattr(settings, name)}
+    for name in set(paths) & set(found):
+        value = found[name]
+        if isinstance(value, str) and value != "predicted" and Path(value).expanduser().exists():
+            found[name] = str(Path(value).expanduser().resolve())
+    return found
+
+
+def describe(value: object) -> Any:
+    if isinstance(value, float):
+        return float(value)
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if isinstance(value, dict):
+        return {key: describe(item) for key, item in value.items()}
+    return {"class_path": class_path(type(value)), "init_args": arguments(value)}
+
+
+def differences(old: Any, new: Any, name: str = "") -> Iterator[tuple[str, Any, Any]]:
+    """Each setting that differs, by its flag's name, with both values."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        if old.get("class_path") != new.get("class_path"):
+            yield name, old.get("class_path"), new.get("class_path")
+            return
+        for key in old:  # a setting that a later release added is in `new` alone
+            inner = name if key == "init_args" else f"{name}.{key}".lstrip(".")
+            if key == "kwargs" and old[key] != new.get(key):
+                yield inner, old[key], new.get(key)
+            else:
+                yield from differences(old[key], new.get(key), inner)
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        for before, after in zip(old, new, strict=True):
+            yield from differences(before, after, name)
+    elif old != new:
+        yield name, old, new

@@ -1,0 +1,50 @@
+"""Bootstrap intervals over images."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.stats import bootstrap
+
+RESAMPLES = 2000
+
+Values = NDArray[np.float64]
+
+
+class Interval(NamedTuple):
+    value: float
+    low: float
+    high: float
+
+    def format(self, form: str) -> str:
+        return f"{self.value:{form}} [{self.low:{form}}, {self.high:{form}}]"
+
+
+def interval(statistic: Callable[..., Values], *samples: Values) -> Interval | None:
+    """A 95% percentile interval. Several samples are paired: images are drawn, not values.
+
+    `statistic` takes the samples and an `axis`. None if there are no images.
+    """
+    if not len(samples[0]):
+        return None
+    value = float(statistic(*samples, axis=-1))
+    if len(samples[0]) == 1:
+        return Interval(value, np.nan, np.nan)
+    with warnings.catch_warnings(action="ignore"):  # such as that all values are equal
+        found = bootstrap(
+            samples,
+            statistic,
+            paired=True,
+            vectorized=True,
+            n_resamples=RESAMPLES,
+            batch=200,
+            method="percentile",
+            random_state=0,
+        )
+    return Interval(value, *map(float, found.confidence_interval))
+
+
+def ratio_of_means(top: Values, bottom: Values, axis: int) -> Values:
+    return top.mean(axis) / bottom.mean(axis)

@@ -1,0 +1,51 @@
+"""Stored images: exact examples as safetensors, and PNGs to look at."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import safetensors.torch
+import torch
+from PIL import Image
+from torch import Tensor
+
+from lightning_bandits.errors import InputError
+from lightning_bandits.runs.folder import write_whole
+from lightning_bandits.threats import LEVELS
+
+
+def as_uint8(image: Tensor) -> Tensor:
+    return (image * LEVELS).round().to(torch.uint8).contiguous()
+
+
+def magnified(change: Tensor) -> Tensor:
+    """A perturbation stretched over [0, 1], with no change at mid-grey."""
+    return 0.5 + change / (2 * change.abs().max().clamp(min=1e-12))
+
+
+def png_bytes(image: Tensor) -> bytes:
+    """`image` is [C, H, W] in [0, 1]."""
+    buffer = io.BytesIO()
+    pixels = as_uint8(image).permute(1, 2, 0).squeeze(2).numpy()
+    Image.fromarray(pixels).save(buffer, "PNG", compress_level=1)
+    return buffer.getvalue()
+
+
+def read_png(path: Path) -> Tensor:
+    try:
+        with Image.open(path, formats=["PNG"]) as picture:
+            pixels = np.atleast_3d(np.array(picture))
+    except (OSError, SyntaxError, Image.DecompressionBombError) as error:
+        raise InputError(f"{path} is missing or damaged: {error}") from None
+    return torch.from_numpy(pixels).permute(2, 0, 1).float() / LEVELS
+
+
+def write_example(path: Path, example: Tensor) -> None:
+    write_whole(path, safetensors.torch.save({"image": example.contiguous()}))
+
+
+def read_example(path: Path) -> Tensor:
+    try:
+        return safetensors.torch.load(path.read_bytes())["image"]
+    except (OSError, KeyError, safetensors.SafetensorError) as error:
+        raise InputError(f"{path} is missing or damaged: {error}") from None

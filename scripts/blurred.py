@@ -1,0 +1,21 @@
+"""A benchmark victim that can't see fine gratings: `--model.victim.factory scripts.blurred.resnet18`."""
+
+import timm
+import torch
+from torch import nn
+
+
+def resnet18(sigma: float = 1.5) -> nn.Module:
+    """ResNet-18 behind a Gaussian blur of `sigma` pixels. It takes images in [0, 1]."""
+    model = timm.create_model("resnet18.a1_in1k", pretrained=True)
+    config = timm.data.resolve_model_data_config(model)
+    mean, std = torch.tensor(config["mean"]), torch.tensor(config["std"])
+    reach = round(3 * sigma + 0.5)
+    bell = torch.exp(-0.5 * (torch.arange(-reach, reach + 1) / sigma) ** 2)
+    bell /= bell.sum()
+    down = nn.Conv2d(3, 3, (len(bell), 1), groups=3, bias=False)
+    across = nn.Conv2d(3, 3, (1, len(bell)), groups=3)  # it normalises too
+    down.weight.data = bell.view(1, 1, -1, 1).repeat(3, 1, 1, 1)
+    across.weight.data = bell.view(1, 1, 1, -1) / std.view(3, 1, 1, 1)
+    across.bias = nn.Parameter(-mean / std)
+    return nn.Sequential(nn.ReflectionPad2d(reach), down, across, model)
