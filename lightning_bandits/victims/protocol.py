@@ -28,8 +28,8 @@ def encode_request(
     if output_name:
         request["outputs"] = [{"name": output_name}]
     if not binary:
-        tensor["data"] = pixels.ravel().tolist()
-        body = json.dumps(request, separators=(",", ":")).encode()
+        tensor["data"] = None
+        body = json.dumps(request).replace('"data": null', f'"data": {_numbers(pixels)}').encode()
         return body, {"Content-Type": "application/json"}
     raw = pixels.astype(pixels.dtype.newbyteorder("<"), copy=False).tobytes()
     tensor["parameters"] = {"binary_data_size": len(raw)}
@@ -72,3 +72,9 @@ def scores_output(outputs: list[dict[str, Any]], wanted: str | None) -> str:
             "a number for each class."
         )
     return name
+
+
+def _numbers(pixels: np.ndarray) -> str:
+    """A JSON list. Nine digits pin a float32, in a third of the time that json.dumps takes."""
+    number = "%.17g" if pixels.dtype == np.float64 else "%.9g"
+    return f"[{','.join([number] * pixels.size)}]" % tuple(pixels.ravel().tolist())

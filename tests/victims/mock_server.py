@@ -13,7 +13,7 @@ LENGTH = "Inference-Header-Content-Length"
 
 
 class MockServer(ThreadingHTTPServer):
-    """`faults` holds the next answers: (status, headers, body), "drop" or "hang"."""
+    """`faults` holds the next answers: (status, headers, body), "drop", "hang" or None."""
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
@@ -79,9 +79,9 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _fault(self):
         self.server.headers_seen.append(self.headers)
-        if not self.server.faults:
+        fault = self.server.faults.pop(0) if self.server.faults else None
+        if fault is None:
             return False
-        fault = self.server.faults.pop(0)
         if fault == "hang":
             self.server.stopped.wait()
         elif fault != "drop":
