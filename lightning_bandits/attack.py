@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_bandits.engine import Engine, Outcome, Status, TargetRule
+from lightning_bandits.engine import Engine, Outcome, Status
 from lightning_bandits.errors import InputError
 from lightning_bandits.inputs import as_classes, as_images, as_scoring
 from lightning_bandits.isolation import evaluating, full_float32
@@ -15,6 +15,7 @@ from lightning_bandits.oracle import Count, PixelKind
 from lightning_bandits.rules import require_precision, settle
 from lightning_bandits.scores import Model, Outputs, Scorer, default_batch_size
 from lightning_bandits.settings import require_choice, require_count
+from lightning_bandits.targets import TargetRule
 from lightning_bandits.threats import Threat
 
 

@@ -11,13 +11,13 @@ from lightning_bandits.inputs import require_classes
 from lightning_bandits.losses import Goal
 from lightning_bandits.methods.base import Method
 from lightning_bandits.oracle import Ledger, Oracle, Rules
-from lightning_bandits.rng import Rng, derive_seed
+from lightning_bandits.rng import Rng
 from lightning_bandits.rows import join, take
 from lightning_bandits.scores import Scorer
+from lightning_bandits.targets import TargetRule, choose_targets
 from lightning_bandits.threats import to_levels
 
 Status = Literal["fooled", "survived", "misclassified", "error"]
-TargetRule = Literal["random", "least_likely"]
 
 REPEATS = 5  # that a success on a randomised victim must survive
 
@@ -113,16 +113,10 @@ class Engine:
     def _targets(
         self, ids: Sequence[str], labels: Tensor, scores: Tensor, rule: Tensor | TargetRule | None
     ) -> Tensor | None:
-        classes = scores.shape[1]
         if isinstance(rule, Tensor):
-            require_classes(rule, classes, "target")
+            require_classes(rule, scores.shape[1], "target")
             return rule
-        if rule == "least_likely":
-            return scores.scatter(1, labels[:, None], torch.inf).argmin(1)
-        if rule == "random":
-            shifts = [1 + derive_seed(self.seed, i, "target") % (classes - 1) for i in ids]
-            return (labels + torch.tensor(shifts, device=labels.device)) % classes
-        return None
+        return choose_targets(rule, ids, labels, scores, self.seed) if rule else None
 
     def _admit(self, ids: list[str], ledger: Ledger) -> None:
         rng = Rng.for_images(self.seed, ids, ledger.clean.device)

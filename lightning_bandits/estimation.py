@@ -8,7 +8,7 @@ from torch import Tensor
 from lightning_bandits.errors import InputError
 from lightning_bandits.inputs import as_classes, as_images, as_scoring, require_classes
 from lightning_bandits.isolation import evaluating, full_float32
-from lightning_bandits.losses import Goal
+from lightning_bandits.losses import Goal, LossName
 from lightning_bandits.methods.bandits import Bandits
 from lightning_bandits.methods.descent import Descent
 from lightning_bandits.oracle import Ledger, Oracle, Rules
@@ -64,14 +64,15 @@ def estimate_gradient(
         return GradientEstimate(images.float(), labels)
     forward, device, dtype = as_scoring(model, images)
     require_precision(method, dtype)
-    rules = Rules(_Nowhere(), method.loss or "cross_entropy", 2**62, white_box=method.white_box)
     scorer, point = Scorer(forward, outputs), images.to(device)
     rng = Rng.for_images(seed, range(len(images)), device)
     generators = torch.random.fork_rng([device] if device.type == "cuda" else [])
     with generators, evaluating(model), full_float32(), torch.no_grad():
         require_classes(labels, scorer.inspect(point), "label")
-        ledger = Ledger.open(point, scorer(point), Goal(labels.to(device)))
-        oracle = Oracle(scorer, rules, ledger)
+        loss = method.loss or "cross_entropy"
+        oracle, ledger = endless_oracle(
+            scorer, point, Goal(labels.to(device)), loss, method.white_box
+        )
         if isinstance(method, Bandits):
             state = method.init(oracle, threat, rng)
             for _ in range(rounds):
@@ -86,8 +87,20 @@ def estimate_gradient(
     return GradientEstimate(gradient.to(images.device), ledger.queries.to(images.device))
 
 
+def endless_oracle(
+    scorer: Scorer,
+    images: Tensor,
+    goal: Goal,
+    loss: LossName = "cross_entropy",
+    white_box: bool = False,
+) -> tuple[Oracle, Ledger]:
+    """An oracle that counts, but stops neither at a budget nor at a success."""
+    ledger = Ledger.open(images, scorer(images), goal)
+    return Oracle(scorer, Rules(_Nowhere(), loss, 2**62, white_box=white_box), ledger), ledger
+
+
 class _Nowhere(L2):
-    """No probe counts as a success, so the oracle goes on answering."""
+    """No query is feasible, so none counts as a success."""
 
     def contains(self, images: Tensor, clean: Tensor) -> Tensor:
         return torch.zeros(len(images), dtype=torch.bool, device=images.device)

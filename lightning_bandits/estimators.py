@@ -80,18 +80,22 @@ class NESEstimator(GaussianPairs):
         return Estimate(total * spread(scale, total), losses / count.clamp(min=1), count > 0)
 
 
+def least_norm_solution(directions: Tensor, slopes: Tensor) -> Tensor:
+    """Aᵀ(AAᵀ)⁻¹y through the k × k Gram matrix, for A [N, k, d] and y [N, k]."""
+    parts = directions.split(2**13, dim=2)  # float64, without a second copy of A
+    gram = torch.stack([part.double() @ part.double().mT for part in parts]).sum(0)
+    weights = torch.linalg.pinv(gram, hermitian=True) @ slopes.double()[..., None]
+    return torch.cat([(weights.mT @ part.double())[:, 0].float() for part in parts], 1)
+
+
 @dataclass(frozen=True)
 class LeastSquaresEstimator(GaussianPairs):
-    """Aᵀ(AAᵀ)⁻¹y, the shortest vector that fits every answer (section 2.4). Holds all of A."""
+    """The shortest vector that fits every answer (section 2.4). Holds all of A."""
 
     def __call__(self, images: Tensor, oracle: Oracle, rng: Rng) -> Estimate:
         columns = zip(*self.measure(images, oracle, rng), strict=True)
         directions, slopes, losses, answered = (torch.stack(column, 1) for column in columns)
-        directions = directions.flatten(2).mul_(answered[..., None])
-        parts = directions.split(2**13, dim=2)  # float64, without a second copy of A
-        gram = sum(part.double() @ part.double().mT for part in parts)
-        weights = torch.linalg.pinv(gram, hermitian=True) @ slopes.double()[..., None]
-        gradient = torch.cat([(weights.mT @ part.double()).float() for part in parts], 2)
+        gradient = least_norm_solution(directions.flatten(2).mul_(answered[..., None]), slopes)
         count = answered.sum(1)
         return Estimate(gradient.view(images.shape), losses.sum(1) / count.clamp(min=1), count > 0)
 

@@ -9,6 +9,7 @@ from lightning_bandits.errors import InputError
 from lightning_bandits.isolation import first_weight
 from lightning_bandits.scores import Model
 from lightning_bandits.threats import LEVELS
+from lightning_bandits.victims import Classifier
 
 
 def _as_tensor(values: Any, name: str) -> Tensor:
@@ -63,6 +64,8 @@ def as_scoring(model: Model, images: Tensor) -> tuple[Model, torch.device, torch
     if not callable(model):
         raise InputError(f"model must be callable on images, and a {type(model).__name__} is not.")
     weight = first_weight(model)
+    if isinstance(model, Classifier):
+        return model, (images if weight is None else weight).device, model.pixel_dtype
     if weight is None:
         return model, images.device, images.dtype
     dtype = weight.dtype

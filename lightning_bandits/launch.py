@@ -33,15 +33,17 @@ def precision_name(precision: object) -> str:
     return name
 
 
+def accelerator_name(accelerator: object) -> str:
+    """A CPU or CUDA: losses need float64, which other accelerators lack."""
+    if accelerator not in ("auto", "cpu", "cuda", "gpu"):
+        raise InputError(f"--trainer.accelerator is auto, cpu or cuda, not {accelerator}.")
+    if accelerator in ("cuda", "gpu") and not torch.cuda.is_available():
+        raise InputError("This machine has no CUDA device. Use --trainer.accelerator cpu.")
+    return "cuda" if accelerator != "cpu" and torch.cuda.is_available() else "cpu"
+
+
 def build_trainer(settings: dict[str, Any]) -> Trainer:
     """Precision is left to the module, which lowers it for the search and never for an audit."""
-    accelerator = settings["accelerator"]
-    if accelerator == "auto":
-        accelerator = "cuda" if torch.cuda.is_available() else "cpu"
-    if accelerator not in ("cpu", "cuda", "gpu"):
-        raise InputError(
-            f"--trainer.accelerator is cpu or cuda, not {accelerator}: losses need float64."
-        )
     if settings["strategy"] not in ("auto", "ddp"):
         raise InputError(f"--trainer.strategy is auto or ddp, not {settings['strategy']}.")
     if settings["num_nodes"] > 1 and not {
@@ -57,7 +59,7 @@ def build_trainer(settings: dict[str, Any]) -> Trainer:
     logging.getLogger("lightning.fabric.strategies.launchers").setLevel(logging.INFO)
     warnings.filterwarnings("ignore", message=r".*isinstance\(treespec, LeafSpec\)")  # Lightning's
     fixed = {
-        "accelerator": accelerator,
+        "accelerator": accelerator_name(settings["accelerator"]),
         "precision": None,
         "logger": False,
         "enable_progress_bar": False,

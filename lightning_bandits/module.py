@@ -11,7 +11,7 @@ from torch import Tensor
 from lightning_bandits import signals
 from lightning_bandits.callbacks.base import Observer
 from lightning_bandits.data import Batch, ImageNetDataModule
-from lightning_bandits.engine import Engine, Outcome, Step, TargetRule
+from lightning_bandits.engine import Engine, Outcome, Step
 from lightning_bandits.errors import InputError
 from lightning_bandits.isolation import full_float32
 from lightning_bandits.methods.bandits import Bandits
@@ -21,6 +21,7 @@ from lightning_bandits.oracle import Count, PixelKind
 from lightning_bandits.priors.ensemble import ensembles_of
 from lightning_bandits.rules import require_precision, settle
 from lightning_bandits.scores import default_batch_size
+from lightning_bandits.targets import TargetRule
 from lightning_bandits.threats import LEVELS, Threat
 from lightning_bandits.victims import Victim
 from lightning_bandits.victims.tuning import tune
@@ -73,7 +74,7 @@ class AttackModule(LightningModule):
         require_precision(self.method, dtype)
         opened = open_victim(self.victim, data, seed, device, dtype == torch.float64)
         self.classifier, self.auditor, self.sample, self.classes = opened
-        require_precision(self.method, self.classifier.input_dtype)
+        require_precision(self.method, self.classifier.pixel_dtype)
         if self.method.white_box and not self.classifier.differentiable:
             raise InputError(
                 f"{type(self.method).__name__} is white-box, and {self.classifier.name} has no "

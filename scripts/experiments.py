@@ -37,20 +37,20 @@ def predict(output: Path, flags: list[str]) -> Run:
 
 
 def correct_images(
-    options: argparse.Namespace, classifier: Classifier, count: int, offset: int = 200
-) -> tuple[Tensor, Tensor]:
-    """The first `count` images from `offset` on that are classified correctly, and their labels."""
-    data = ImageNetDataModule(
-        str(options.root), options.labels and str(options.labels), offset=offset
-    )
+    options: argparse.Namespace, classifier: Classifier, count: int
+) -> tuple[list[str], Tensor, Tensor, int]:
+    """The first `count` correctly classified images past the 200 that served for tuning.
+
+    Returns their ids, pixels and labels, and how many images were read to find them.
+    """
+    data = ImageNetDataModule(str(options.root), options.labels and str(options.labels), offset=200)
     data.open(classifier, seed=0)
-    images: list[Tensor] = []
-    labels: list[Tensor] = []
-    for batch in data.batches([item.id for item in data.items], 8):
-        pixels = batch.images.float() / 255
-        correct = classifier(pixels).argmax(1) == batch.labels
-        images += list(pixels[correct])
-        labels += list(batch.labels[correct])
-        if len(images) >= count:
-            return torch.stack(images[:count]), torch.stack(labels[:count])
-    sys.exit(f"Only {len(images)} images are classified correctly, and {count} are needed.")
+    ids, images, labels = [], [], []
+    for read, batch in enumerate(data.batches([item.id for item in data.items], 1), 1):
+        if classifier(batch.images / 255).argmax() == batch.labels:
+            ids += batch.ids
+            images.append(batch.images / 255)
+            labels.append(batch.labels)
+        if len(ids) == count:
+            return ids, torch.cat(images), torch.cat(labels), read
+    sys.exit(f"Only {len(ids)} images are classified correctly, and {count} are needed.")

@@ -52,26 +52,30 @@ def find_config(name: str) -> Path:
     return shipped[short]
 
 
-def as_flags(argv: Sequence[str], known: Collection[str], defaults: dict[str, str]) -> list[str]:
+def as_flags(
+    argv: Sequence[str], known: Collection[str], defaults: dict[str, str], ignored: Sequence[str]
+) -> list[str]:
     """`argv` with each config spelled out as flags, every name checked, and stale settings gone.
 
     Args:
         argv: The command line.
         known: The parser's settings, by dotted name.
         defaults: The class that each class choice begins with.
+        ignored: Settings that a config may hold for another command.
     """
     classes = {choice: _find_class(choice, name) for choice, name in defaults.items()}
     flags: list[tuple[str, str | None]] = []
     for name, value, origin in _settings(argv):
         name = name.replace(".init_args.", ".")
         choice = ".".join(name.split(".")[:2])
+        if choice in ignored and origin != "--":
+            continue
         if name in classes and value is not None:
             kind = _find_class(name, value)
             if kind is not classes[name]:
                 _warn_if_method_is_left_behind(name, flags)
-                flags = [flag for flag in flags if not f"{flag[0]}.".startswith(f"{name}.")]
+                flags = [flag for flag in flags if not flag[0].startswith(f"{name}.")]
                 classes[name] = kind
-            flags.append((f"{name}", f"{kind.__module__}.{kind.__qualname__}"))
             continue
         names = {*known, *_settings_of(classes)}
         stem = ".".join(name.split(".")[:3]).removesuffix("+")
@@ -81,6 +85,8 @@ def as_flags(argv: Sequence[str], known: Collection[str], defaults: dict[str, st
                 f"{origin}{name} is not a setting{owner}. Did you mean --{_nearest(name, names)}?"
             )
         flags.append((name, value))
+    # Without `discard`, the default class's settings would carry over too.
+    flags[:0] = [(f"{c}:discard", f"{k.__module__}.{k.__qualname__}") for c, k in classes.items()]
     return [f"--{name}" if value is None else f"--{name}={value}" for name, value in flags]
 
 
@@ -172,7 +178,9 @@ def _nearest(name: str, names: Collection[str]) -> str:
 
 def _warn_if_method_is_left_behind(choice: str, flags: list[tuple[str, str | None]]) -> None:
     names = [name for name, _ in flags]
-    if choice == "model.threat" and choice in names and "model.method.step_size" in names:
+    if choice == "model.threat" and {"model.threat.epsilon", "model.method.step_size"} <= set(
+        names
+    ):
         log.warning(
             "The threat has changed, but the method keeps the step sizes that were set before. "
             "Each threat has its own configs: linf_td and l2_td, say."

@@ -29,12 +29,12 @@ class Parser(ArgumentParser):
         )
         self.add_class_arguments(ImageNetDataModule, "data")
 
-    def read(self, argv: Sequence[str]) -> Namespace:
-        """The settings, with every class built."""
+    def read(self, argv: Sequence[str], ignored: Sequence[str] = ()) -> Namespace:
+        """The settings, with every class built. Config files may hold `ignored` ones too."""
         known = {flag[2:] for action in self._actions for flag in action.option_strings}
         known = {name for name in known if name and ":" not in name and not name.endswith("+")}
         defaults = {name: self.get_default(name)["class_path"] for name in CHOICES if name in known}
-        argv = as_flags(argv, known, defaults)
+        argv = as_flags(argv, known, defaults, ignored)
         try:
             return self.instantiate(self.parse_args(argv))
         except InputError:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.stats import bootstrap
+from scipy.stats import binomtest, bootstrap
 
 RESAMPLES = 2000
 
@@ -19,6 +19,8 @@ class Interval(NamedTuple):
     high: float
 
     def format(self, form: str) -> str:
+        if np.isnan(self.low):  # a single image
+            return format(self.value, form)
         return f"{self.value:{form}} [{self.low:{form}}, {self.high:{form}}]"
 
 
@@ -44,6 +46,15 @@ def interval(statistic: Callable[..., Values], *samples: Values) -> Interval | N
             random_state=0,
         )
     return Interval(value, *map(float, found.confidence_interval))
+
+
+def proportion(hits: int, trials: int) -> Interval | None:
+    """Wilson's 95% interval, which unlike the bootstrap's has a width at 0% and 100%."""
+    if not trials:
+        return None
+    return Interval(
+        hits / trials, *map(float, binomtest(hits, trials).proportion_ci(method="wilson"))
+    )
 
 
 def ratio_of_means(top: Values, bottom: Values, axis: int) -> Values:

@@ -85,6 +85,7 @@ class ArrayModel:
     ) -> None:
         self._run = run
         self._signature = signature
+        self.sent_dtype: torch.dtype = getattr(torch, signature.dtype.name)
         self._most_images = signature.batch or most_images
         self._row_shape: tuple[int, ...] | None = None
 

@@ -77,6 +77,11 @@ class Classifier(nn.Module):
             self.register_buffer(setting, statistic, persistent=False)
 
     @property
+    def pixel_dtype(self) -> torch.dtype:
+        """What pixels are rounded to on their way into the model."""
+        return getattr(self.model, "sent_dtype", self.input_dtype)
+
+    @property
     def retries(self) -> int:
         """Requests that were sent again. Only a served model has any."""
         return 0

@@ -1,0 +1,89 @@
+"""The `study` command."""
+
+import csv
+import difflib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from lightning_bandits.cli.parser import DEFAULT_VICTIM, Parser
+from lightning_bandits.data import ImageNetDataModule
+from lightning_bandits.errors import InputError
+from lightning_bandits.isolation import full_float32
+from lightning_bandits.launch import accelerator_name
+from lightning_bandits.opening import open_victim
+from lightning_bandits.scores import default_batch_size
+from lightning_bandits.studies import equivalence, signs, sparsity, spectrum, successive, tiling
+from lightning_bandits.studies.base import samples
+from lightning_bandits.threats import LEVELS
+from lightning_bandits.victims import Victim
+from lightning_bandits.victims.tuning import keep_freed_memory
+
+STUDIES = {
+    module.__name__.rpartition(".")[2]: module
+    for module in (signs, successive, tiling, sparsity, equivalence, spectrum)
+}
+# So that a config made for predict can name the victim and the data.
+ATTACK_SETTINGS = (
+    "model.method", "model.threat", "model.budget", "model.count", "model.pixels", "model.target",
+    "model.tiles", "trainer.devices", "trainer.num_nodes", "trainer.precision", "cosine", "examples",
+)  # fmt: skip
+
+
+def main(argv: Sequence[str]) -> int:
+    name, flags = (argv[0], argv[1:]) if argv and not argv[0].startswith("-") else ("", argv)
+    parser = Parser(
+        prog="lightning-bandits study NAME",
+        description="Writes NAME.png, NAME.pdf and NAME.csv. NAME is one of these. "
+        + " ".join(f"{key}: {str(m.__doc__).splitlines()[0]}" for key, m in STUDIES.items()),
+    )
+    parser.add_shared_flags()
+    parser.add_argument("--output", type=str, default="runs/studies", help="The folder to write.")
+    parser.add_subclass_arguments(Victim, "model.victim", default=DEFAULT_VICTIM)
+    parser.add_argument("--trainer.accelerator", type=str, default="auto", help="cpu or cuda.")
+    settings = parser.read(flags, ignored=ATTACK_SETTINGS)
+    if name not in STUDIES:
+        hint = "".join(
+            f" Did you mean {near}?" for near in difflib.get_close_matches(name, STUDIES, 1)
+        )
+        raise InputError(f"The word after `study` is one of {', '.join(STUDIES)}.{hint}")
+    output = Path(settings.output).expanduser()
+    output.mkdir(parents=True, exist_ok=True)
+
+    keep_freed_memory()
+    device, seed = (
+        torch.device(accelerator_name(settings.trainer.accelerator)),
+        settings.seed_everything,
+    )
+    victim = open_victim(settings.model.victim, settings.data, seed, device)
+    if not victim.classifier.differentiable:
+        raise InputError(f"A study needs gradients, and {victim.classifier.name} has none.")
+    with full_float32():
+        stream = samples(_batches(settings.data, device, name), victim.scorer, seed)
+        rows, figure = STUDIES[name].study(stream, victim.scorer)
+    with (output / f"{name}.csv").open("w", newline="") as file:
+        writer = csv.DictWriter(file, rows[0])
+        writer.writeheader()
+        writer.writerows(rows)
+    for suffix in ("png", "pdf"):
+        figure.savefig(output / f"{name}.{suffix}", dpi=150)
+    print(f"Wrote {name}.png, {name}.pdf and {name}.csv in {output}.")
+    return 0
+
+
+def _batches(
+    data: ImageNetDataModule, device: torch.device, title: str
+) -> Iterator[tuple[list[str], Tensor, Tensor]]:
+    size = data.batch_size or min(default_batch_size(device), 32)
+    with tqdm(total=len(data.items), desc=title, unit="image") as bar:
+        for batch in data.batches([item.id for item in data.items], size):
+            for id_, error in zip(batch.ids, batch.errors, strict=True):
+                if error:
+                    bar.write(f"{id_} is left out: {error}")
+            if rows := [row for row, error in enumerate(batch.errors) if not error]:
+                images = batch.images[rows].to(device).float() / LEVELS
+                yield [batch.ids[row] for row in rows], images, batch.labels[rows].to(device)
+            bar.update(len(batch.ids))

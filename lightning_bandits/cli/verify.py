@@ -1,0 +1,134 @@
+"""The `verify` command."""
+
+import argparse
+import logging
+import os
+import pkgutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import lightning_bandits
+from lightning_bandits import victims
+from lightning_bandits.cli.plain import PlainParser
+from lightning_bandits.data import ImageNetDataModule
+from lightning_bandits.errors import InputError
+from lightning_bandits.opening import open_victim
+from lightning_bandits.runs import records
+from lightning_bandits.runs.folder import Folder
+from lightning_bandits.runs.load import read_settings
+from lightning_bandits.runs.verify import ImageChecks, check_bookkeeping
+from lightning_bandits.threats import Threat
+
+log = logging.getLogger(__name__)
+
+MOVABLE = (
+    "data.root", "data.labels", "data.meta", "model.victim.name", "model.victim.path",
+    "model.victim.checkpoint", "model.victim.url", "model.threat.mask",
+)  # fmt: skip
+
+
+def main(argv: Sequence[str]) -> int:
+    parser = PlainParser(
+        prog="lightning-bandits verify",
+        description="Checks a run's every claim against the clean images and the plain victim. "
+        "Exits with 1, and names the images, if something is off.",
+    )
+    parser.add_argument("run", type=Path, help="the run folder")
+    parser.add_argument(
+        "--allow_import",
+        action="store_true",
+        help="import and run the code that the folder names, as a Factory victim needs, or send "
+        "a token to the server that it names",
+    )
+    for name in MOVABLE:
+        parser.add_argument(f"--{name}", metavar="NEW", help="if it has moved")
+    options = parser.parse_args(argv)
+    folder = Folder(options.run)
+    manifest, config = read_settings(folder)
+    _apply_moves(config, options)
+    try:
+        paths = [folder.results(), *folder.other_ranks_results()]
+        torn_is_fine = not folder.summary.exists()
+        found = [record for path in paths for record in records.read_file(path, torn_is_fine)]
+    except records.DamagedResults as error:
+        return _verdict([str(error)])
+    mismatches = list(check_bookkeeping(folder, config, found))
+
+    victim = _build(config["model"]["victim"], victims.Victim, options.allow_import)
+    threat = _build(config["model"]["threat"], Threat, options.allow_import)
+    _announce(victim, options.allow_import)
+    data = ImageNetDataModule(**config["data"] | {"allow_low_accuracy": True})
+    on_gpu = config["trainer"]["accelerator"] == "cuda" and torch.cuda.is_available()
+    device, float64 = (
+        torch.device("cuda" if on_gpu else "cpu"),
+        config["trainer"]["precision"] == "64",
+    )
+    opened = open_victim(victim, data, config["seed_everything"], device, float64)
+    if opened.classifier.fingerprint != manifest["victim"]["fingerprint"]:
+        mismatches.append("The victim's weights are not those that were attacked.")
+    checks = ImageChecks(folder, config, threat, opened)
+    mismatches += checks(data, found)
+    if not (mismatches or config["examples"]) and any(r["status"] == "fooled" for r in found):
+        raise InputError(
+            "Labels, counts and the summary hold, but the successes can't be verified: the run "
+            "stored no examples. Repeat it with --examples true."
+        )
+    return _verdict(mismatches, f"{len(found):,} images, {checks.examples:,} examples")
+
+
+def _verdict(mismatches: list[str], checked: str = "") -> int:
+    if mismatches:
+        print(*mismatches, f"NOT verified: {len(mismatches)} mismatch(es).", sep="\n")
+    else:
+        print(f"Verified: {checked} and the summary.")
+    return int(bool(mismatches))
+
+
+def _apply_moves(config: dict[str, Any], options: argparse.Namespace) -> None:
+    data, root = config["data"], getattr(options, "data.root")
+    for name in ("labels", "meta"):  # they may have moved along with the images
+        if root and data["root"] and data.get(name) and not Path(data[name]).exists():
+            moved = Path(root).resolve() / os.path.relpath(data[name], data["root"])
+            data[name] = str(moved.resolve()) if moved.exists() else data[name]
+    for name in MOVABLE:
+        if (value := getattr(options, name)) is not None:
+            section, *inner, key = name.split(".")
+            (config[section][inner[0]]["init_args"] if inner else data)[key] = value
+
+
+def _build(spec: dict[str, Any], base: type, may_import: bool) -> Any:
+    path = spec["class_path"]
+    package, _, name = path.rpartition(".")
+    ours = {module.__name__: module.__all__ for module in (lightning_bandits, victims)}
+    if name not in ours.get(package, ()):
+        _ask_first(f"import {path}", may_import)
+    try:
+        kind = pkgutil.resolve_name(path)
+        if not (isinstance(kind, type) and issubclass(kind, base)):
+            raise TypeError(f"it is not a {base.__name__}")
+        return kind(**spec["init_args"])
+    except (ImportError, AttributeError, TypeError) as error:
+        raise InputError(f"Can't build {path} from the run's config.yaml: {error}") from None
+
+
+def _announce(victim: victims.Victim, allowed: bool) -> None:
+    if code := victim.imports():
+        _ask_first(f"import and run {code}", allowed)
+    elif isinstance(victim, victims.KServe) and os.environ.get(victim.token_env):
+        _ask_first(f"send the token in ${victim.token_env} to {victim.url}", allowed)
+    else:
+        source = getattr(victim, "url", None) or getattr(victim, "path", None)
+        name = source or getattr(victim, "name", "")
+        log.info("About to import the %s back end, and load %s.", type(victim).__name__, name)
+
+
+def _ask_first(action: str, allowed: bool) -> None:
+    if not allowed:
+        raise InputError(
+            f"To verify this run, verify would {action}, as the run folder says. "
+            "If you trust that, add --allow_import."
+        )
+    log.info("About to %s.", action)

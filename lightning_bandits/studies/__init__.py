@@ -1,0 +1,1 @@
+"""Measurements of a victim's gradients: the evidence for each prior."""

@@ -1,0 +1,51 @@
+"""The cosine of successive true gradients along an L2 NES path: the time prior (section 3.1)."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from lightning_bandits.estimation import endless_oracle
+from lightning_bandits.estimators import NESEstimator
+from lightning_bandits.plotting import add_legend, line_style, new_figure
+from lightning_bandits.rows import cosine
+from lightning_bandits.scores import Scorer
+from lightning_bandits.studies.base import Finding, Sample, mean_over_images
+from lightning_bandits.threats import L2
+
+STEP_SIZES = (0.3, 1.0, 2.0, 4.0)  # the first is the paper's for NES
+STEPS = 5
+
+
+def cosines(sample: Sample, scorer: Scorer) -> Tensor:
+    """[N, step sizes, steps]."""
+    threat, estimator = L2(5.0), NESEstimator(pairs=5)
+    oracle, _ = endless_oracle(scorer, sample.images, sample.goal)
+    results = []
+    for step_size in STEP_SIZES:
+        images, before = sample.images, sample.gradients
+        for _ in range(STEPS):
+            step = step_size * threat.steepest(estimator(images, oracle, sample.rng).gradient)
+            images = threat.project(images + step, sample.images)
+            _, after = scorer.gradient(images, sample.goal, "cross_entropy")
+            results.append(cosine(before, after))
+            before = after
+    return torch.stack(results, 1).unflatten(1, (len(STEP_SIZES), STEPS))
+
+
+def study(samples: Iterable[Sample], scorer: Scorer) -> Finding:
+    means, images = mean_over_images(cosines(sample, scorer) for sample in samples)
+    figure, (axes,) = new_figure()
+    steps = range(1, STEPS + 1)
+    for index, line in enumerate(means):
+        axes.plot(steps, line, marker=".", **line_style(index))
+    axes.set(xlabel="step", ylabel="cosine with the gradient before", xticks=steps, ylim=(0, 1.02))
+    add_legend(axes, [f"L2 step {size:g}" for size in STEP_SIZES])
+    return Finding(
+        [
+            {"step_size": size, "step": step, "cosine": value, "images": images}
+            for size, line in zip(STEP_SIZES, means.tolist(), strict=True)
+            for step, value in zip(steps, line, strict=True)
+        ],
+        figure,
+    )

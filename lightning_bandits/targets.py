@@ -1,0 +1,22 @@
+"""The rules that choose a targeted attack's classes."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from lightning_bandits.rng import derive_seed
+
+TargetRule = Literal["random", "least_likely"]
+
+
+def choose_targets(
+    rule: TargetRule, ids: Sequence[str], labels: Tensor, scores: Tensor, seed: int
+) -> Tensor:
+    """A class other than the label for each image, from its clean `scores` or by its id."""
+    if rule == "least_likely":
+        return scores.scatter(1, labels[:, None], torch.inf).argmin(1)
+    classes = scores.shape[1]
+    shifts = [1 + derive_seed(seed, id_, "target") % (classes - 1) for id_ in ids]
+    return (labels + torch.tensor(shifts, device=labels.device)) % classes

@@ -1,0 +1,88 @@
+"""Runs the program as users do, and reads what it leaves."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from lightning_bandits.__main__ import main
+from tests.toys import toy_flags
+
+REPO = Path(__file__).resolve().parents[1]
+
+
+def predict_flags(data, output, *flags, config="linf_td"):
+    attack = [f"--config={config}", "--model.budget=60", "--data.batch_size=3"]
+    return ["predict", *attack, *toy_flags(data), f"--output={output}", *map(str, flags)]
+
+
+def predict(data, output, *flags, config="linf_td"):
+    return main(predict_flags(data, output, *flags, config=config))
+
+
+def start(argv, module="lightning_bandits", **environment):
+    """In a process group of its own, so that a test can end all that it started."""
+    environment = (
+        os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback()} | environment
+    )
+    return subprocess.Popen(
+        [sys.executable, "-m", module, *argv],
+        cwd=REPO,
+        env=environment,
+        text=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        start_new_session=True,
+    )
+
+
+def finish(process):
+    """The status and the output. The pipe closes only once every rank has gone."""
+    try:
+        output = process.communicate(timeout=240)[0]
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, 9)
+        raise
+    return process.returncode, output
+
+
+def loopback():
+    return next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+
+
+def records(run):
+    return [json.loads(line) for line in (run / "results.jsonl").read_text().splitlines()]
+
+
+def summary(run):
+    return json.loads((run / "summary.json").read_text())
+
+
+def board(run, name="curves"):
+    return EventAccumulator(str(run / "tensorboard" / name)).Reload()
+
+
+def scalars(run):
+    events = board(run)
+    return {
+        tag: [(event.step, event.value) for event in events.Scalars(tag)]
+        for tag in events.Tags()["scalars"]
+    }
+
+
+def files(folder, pattern="**/*"):
+    return {str(p.relative_to(folder)): p.read_bytes() for p in folder.glob(pattern) if p.is_file()}
+
+
+def assert_same_run(run, other):
+    assert (run / "results.jsonl").read_text() == (other / "results.jsonl").read_text()
+    for kind in ("adversarial", "curves", "clean"):
+        assert files(run / kind) == files(other / kind)
+    assert scalars(run) == scalars(other)
+    effort = dict.fromkeys(("seconds", "audit_passes"))
+    assert summary(run) | effort == summary(other) | effort
+    assert not list(run.glob("results.rank*"))

@@ -1,0 +1,30 @@
+import shutil
+
+import pytest
+import torch
+from hypothesis import settings
+
+from tests.commands import predict
+from tests.toys import write_data
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+torch.set_num_threads(1)  # the models are tiny
+
+
+@pytest.fixture(scope="session")
+def toy_data(tmp_path_factory):
+    return write_data(tmp_path_factory.mktemp("data"))
+
+
+@pytest.fixture(scope="session")
+def unbroken(toy_data, tmp_path_factory):
+    """A complete run of `predict(toy_data, ...)`. Tests only read it."""
+    output = tmp_path_factory.mktemp("runs") / "unbroken"
+    assert predict(toy_data, output) == 0
+    return output
+
+
+@pytest.fixture
+def run_copy(unbroken, tmp_path):
+    return shutil.copytree(unbroken, tmp_path / "run")

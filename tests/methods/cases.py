@@ -1,0 +1,43 @@
+"""Every method with every threat. A method that is added here inherits the whole contract."""
+
+import pytest
+import torch
+
+import lightning_bandits as lb
+from tests.toys import SIDE, net
+
+
+def half_mask(height=SIDE, width=SIDE):
+    return (torch.arange(width) < width * 2 // 3).expand(height, width)
+
+
+THREATS = {"linf": lb.Linf(0.05), "l2": lb.L2(1.0), "masked": lb.MaskedLinf(0.07, half_mask())}
+
+METHODS = {
+    "bandits_td": lambda surrogate: lb.Bandits([lb.Time(), lb.Tiles(3)]),
+    "bandits_t_every": lambda surrogate: lb.Bandits([lb.Time()], check="every"),
+    "bandits_all_priors": lambda surrogate: lb.Bandits(
+        [lb.Time(), lb.Spectrum(4), lb.SurrogateGradient([surrogate])]
+    ),
+    "nes": lambda surrogate: lb.NES(pairs=7),
+    "least_squares": lambda surrogate: lb.LeastSquares(pairs=7),
+    "finite_differences": lambda surrogate: lb.FiniteDifferences(tile=8, step_size=0.5),
+    "pgd": lambda surrogate: lb.PGD(),
+    "fgsm": lambda surrogate: lb.FGSM(),
+    "square": lambda surrogate: lb.Square(),
+    "simba": lambda surrogate: lb.SimBA(),
+    "gfcs": lambda surrogate: lb.GFCS([surrogate, surrogate]),
+    # "texture": lambda surrogate: lb.Texture(),
+    # "surrogate": lambda surrogate: lb.Surrogate([surrogate]),
+}
+REFUSED = [("square", "masked")] + [(m, t) for m in ("simba", "gfcs") for t in ("linf", "masked")]
+PAIRS = [(m, t) for m in METHODS for t in THREATS if (m, t) not in REFUSED]
+
+every_pair = pytest.mark.parametrize(("name", "threat_name"), PAIRS)
+every_ball = pytest.mark.parametrize(
+    ("name", "threat_name"), [p for p in PAIRS if p[1] != "masked"]
+)
+
+
+def build(name, shape=(3, SIDE, SIDE)):
+    return METHODS[name](net(shape, seed=1))

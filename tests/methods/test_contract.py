@@ -1,0 +1,129 @@
+"""What every method promises under every threat."""
+
+import copy
+
+import pytest
+import torch
+
+import lightning_bandits as lb
+from lightning_bandits import run_attack
+from lightning_bandits.methods.base import Method
+from tests.methods.cases import METHODS, REFUSED, THREATS, build, every_ball, every_pair, half_mask
+from tests.toys import Watched, net, pictures, predictions
+
+BUDGET = 61
+IMAGES = pictures()
+LABELS = predictions(net(), IMAGES)
+LABELS[4] = (LABELS[4] + 1) % 5  # misclassified
+STARTUP = torch.tensor([2, 2, 2, 2, 0, 0])
+
+
+def assert_inside(images, clean, threat, slack=0.0):
+    change = (images.double() - clean.double()).flatten(1)
+    order = 2 if isinstance(threat, lb.L2) else torch.inf
+    assert (change.norm(p=order, dim=1) <= threat.epsilon + slack).all()
+    assert ((images >= 0) & (images <= 1)).all()
+    if isinstance(threat, lb.MaskedLinf):
+        assert ((images - clean)[..., ~half_mask()].abs() <= slack).all()
+
+
+def test_every_exported_method_is_under_contract():
+    exported = {getattr(lb, name) for name in lb.__all__}
+    methods = {kind for kind in exported if isinstance(kind, type) and issubclass(kind, Method)}
+    assert methods == {type(build(name)) for name in METHODS}
+
+
+@every_pair
+def test_examples_are_feasible_fool_and_are_counted_as_a_wrapper_counts(name, threat_name):
+    victim, threat = Watched(net()), THREATS[threat_name]
+    result = run_attack(victim, IMAGES, LABELS, build(name), threat, BUDGET)
+    seen = torch.tensor([len(images) for images in victim.by_owner(IMAGES)])
+    assert torch.equal(seen, result.queries + 1 + STARTUP)
+    assert result.queries.max() <= BUDGET
+    assert result.success.any()
+    assert_inside(result.adversarial, IMAGES, threat)
+    assert (predictions(net(), result.adversarial) != LABELS)[result.success].all()
+    assert torch.equal(result.adversarial[~result.success], IMAGES[~result.success])
+    assert (result.status[4], result.success[4], result.queries[4]) == ("misclassified", False, 0)
+
+
+@every_pair
+def test_results_are_equal_across_batch_sizes_and_nothing_of_the_callers_changes(name, threat_name):
+    victim, images, labels = net().train(), IMAGES.clone(), LABELS.clone()
+    weights, generator = copy.deepcopy(victim.state_dict()), torch.get_rng_state()
+    first, *others = (
+        run_attack(
+            victim, images, labels, build(name), THREATS[threat_name], BUDGET, batch_size=size
+        )
+        for size in (1, 2, 6)
+    )
+    for other in others:
+        assert all(map(torch.equal, first[:3], other[:3]))
+    assert torch.equal(images, IMAGES)
+    assert torch.equal(labels, LABELS)
+    assert torch.equal(generator, torch.get_rng_state())
+    assert all(torch.equal(value, weights[key]) for key, value in victim.state_dict().items())
+    assert all(part.training for part in victim.modules())
+    assert all(p.requires_grad and p.grad is None for p in victim.parameters())
+
+
+@every_ball
+@pytest.mark.parametrize("count", ["all", "probes"])
+@pytest.mark.parametrize("budget", [1, 2, 17])
+def test_constant_scores_survive_within_the_budget(name, threat_name, count, budget):
+    victim = Watched(lambda x: 0 * x.flatten(1)[:, :5] + torch.tensor([3.0, 1, 1, 1, 1]))
+    labels, threat = torch.zeros(1, dtype=torch.long), THREATS[threat_name]
+    result = run_attack(victim, IMAGES[:1], labels, build(name), threat, budget, count=count)
+    assert result.status == ["survived"]
+    assert torch.stack(victim.seen).isfinite().all()
+    assert (1 if name == "fgsm" else budget - 2) <= result.queries <= budget
+    sent = len(victim.seen) - 9
+    assert sent == result.queries if count == "all" else sent >= result.queries
+
+
+@every_ball
+def test_a_targeted_success_reaches_its_target(name, threat_name):
+    targets = net()(IMAGES.double()).topk(2).indices[:, 1]
+    threat = type(THREATS[threat_name])(3 * THREATS[threat_name].epsilon)
+    result = run_attack(net(), IMAGES, LABELS, build(name), threat, 150, targets=targets)
+    assert result.success.any()
+    assert (predictions(net(), result.adversarial) == targets)[result.success].all()
+
+
+@every_pair
+def test_under_uint8_every_query_could_be_uploaded_or_the_method_is_refused(name, threat_name):
+    victim, method, threat = Watched(net()), build(name), THREATS[threat_name]
+    if method.small_probes:
+        with pytest.raises(ValueError, match=r"vanish in rounding.*linf_texture"):
+            run_attack(victim, IMAGES, LABELS, method, threat, BUDGET, pixels="uint8")
+        return
+    result = run_attack(victim, IMAGES, LABELS, method, threat, BUDGET, pixels="uint8")
+    assert result.success.any()
+    for clean, seen in zip(IMAGES, victim.by_owner(IMAGES), strict=True):
+        assert torch.equal((seen.float() * 255).round() / 255, seen.float())
+        assert_inside(seen, clean[None], threat, slack=1e-7)
+
+
+@every_ball
+def test_nothing_is_fooled_at_epsilon_0(name, threat_name):
+    victim = Watched(net())
+    result = run_attack(victim, IMAGES, LABELS, build(name), type(THREATS[threat_name])(0), 20)
+    assert not result.success.any()
+    assert "error" not in result.status
+    assert torch.stack(victim.seen).isfinite().all()
+
+
+@every_ball
+@pytest.mark.parametrize("shape", [(1, 28, 28), (3, 32, 32), (1, 128, 188), (3, 5, 5)])
+def test_other_shapes_and_float64_images_work(name, threat_name, shape):
+    victim, images, threat = net(shape), pictures(2, shape).double(), THREATS[threat_name]
+    result = run_attack(victim, images, predictions(victim, images), build(name, shape), threat, 12)
+    assert set(result.status) <= {"fooled", "survived"}
+    assert result.adversarial.dtype == torch.float64
+    assert_inside(result.adversarial, images, threat)
+
+
+@pytest.mark.parametrize(("name", "threat_name"), REFUSED)
+def test_a_threat_that_a_method_cannot_honour_is_refused(name, threat_name):
+    with pytest.raises(ValueError, match="can't honour"):
+        run_attack(net(), IMAGES, LABELS, build(name), THREATS[threat_name])

@@ -1,0 +1,126 @@
+"""What can be proved of GPU readiness without a GPU, and the tests that need one."""
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+
+import lightning_bandits as lb
+from lightning_bandits import run_attack
+from lightning_bandits.__main__ import main
+from tests.commands import assert_same_run, finish, predict, predict_flags, start
+from tests.methods.cases import THREATS, build, every_ball, every_pair
+from tests.toys import Watched, net, pictures, predictions
+
+IMAGES = pictures()
+LABELS = predictions(net(), IMAGES)
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+class Syncs(TorchFunctionMode):
+    """Counts the calls that would make the host wait for a GPU."""
+
+    NAMES = frozenset(
+        "item tolist cpu numpy nonzero masked_select unique equal __bool__ __int__ __float__ "
+        "__index__".split()
+    )
+    count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        name = getattr(func, "__name__", "")
+        self.count += name in self.NAMES
+        if name in ("__getitem__", "__setitem__"):
+            index = args[1] if isinstance(args[1], tuple) else (args[1],)
+            self.count += any(getattr(part, "dtype", None) == torch.bool for part in index)
+        return func(*args, **(kwargs or {}))
+
+
+@every_pair
+def test_no_tensor_is_made_on_the_default_device(name, threat_name):
+    """With `meta` as the default, a tensor that doesn't follow the images can't be used."""
+    arguments = (net(), IMAGES, LABELS, build(name), THREATS[threat_name], 30)
+    expected = run_attack(*arguments)
+    with torch.device("meta"):
+        result = run_attack(*arguments[:3], build_on_cpu(name), *arguments[4:])
+    assert all(map(torch.equal, result[:3], expected[:3]))
+
+
+def build_on_cpu(name):
+    with torch.device("cpu"):
+        return build(name)
+
+
+@every_ball
+def test_host_syncs_do_not_grow_with_the_batch(name, threat_name):
+    def syncs(count):
+        images, threat = pictures(count), type(THREATS[threat_name])(1e-6)
+        labels, method = predictions(net(), images), build(name)
+        with Syncs() as mode:
+            run_attack(net(), images, labels, method, threat, 20, batch_size=count)
+        return mode.count
+
+    assert 0 < syncs(48) <= 1.25 * syncs(8)
+
+
+def test_tf32_and_autocast_are_off_for_probes_and_come_back(monkeypatch):
+    switches = [torch.backends.cuda.matmul, torch.backends.cudnn.conv]
+    for switch in switches:
+        monkeypatch.setattr(switch, "fp32_precision", "tf32")
+    seen, model = set(), net()
+
+    def victim(images):
+        seen.add((*(s.fp32_precision for s in switches), torch.is_autocast_enabled("cpu")))
+        return model(images.double())
+
+    with torch.autocast("cpu"):
+        run_attack(victim, IMAGES, LABELS, lb.Bandits(), lb.Linf(), 6)
+        assert torch.is_autocast_enabled("cpu")
+    assert seen == {("ieee", "ieee", False)}
+    assert [switch.fp32_precision for switch in switches] == ["tf32", "tf32"]
+
+
+@pytest.mark.parametrize("method", [lb.Bandits(), lb.NES(), lb.FiniteDifferences()])
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_is_refused_for_finite_differences(method, dtype):
+    with pytest.raises(ValueError, match="float32"):
+        run_attack(net().to(dtype), IMAGES, LABELS, method, lb.Linf())
+
+
+@pytest.mark.parametrize("method", [lb.NES(), lb.PGD()])
+def test_running_out_of_memory_shrinks_the_pass_and_keeps_the_count(method):
+    class Cramped(Watched):
+        def forward(self, images):
+            if len(images) > 3:
+                raise torch.OutOfMemoryError("CUDA out of memory")
+            return super().forward(images)
+
+    victim = Cramped(net())
+    result = run_attack(victim, IMAGES, LABELS, method, lb.Linf(), 150)
+    expected = run_attack(net(), IMAGES, LABELS, method, lb.Linf(), 150)
+    assert all(map(torch.equal, result[:3], expected[:3]))
+    assert len(victim.seen) == result.queries.sum() + len(IMAGES) + 8
+
+
+@needs_cuda
+@every_pair
+def test_cuda_examples_fool_and_are_counted(name, threat_name):
+    victim, threat = Watched(net()).cuda(), THREATS[threat_name]
+    result = run_attack(victim, IMAGES.cuda(), LABELS.cuda(), build(name), threat, 100)
+    adversarial, success = result.adversarial.cpu(), result.success.cpu()
+    assert success.any()
+    assert threat.contains(adversarial, IMAGES).all()
+    assert (predictions(net(), adversarial) != LABELS)[success].all()
+    assert len(victim.seen) == result.queries.sum() + len(IMAGES) + 8
+
+
+@needs_cuda
+def test_cuda_runs_verify_on_one_device_and_on_all(toy_data, tmp_path):
+    assert (
+        predict(toy_data, tmp_path / "one", "--trainer.accelerator=cuda", "--trainer.devices=1")
+        == 0
+    )
+    assert main(["verify", str(tmp_path / "one"), "--allow_import"]) == 0
+    assert (
+        finish(start(predict_flags(toy_data, tmp_path / "all", "--trainer.accelerator=cuda")))[0]
+        == 0
+    )
+    assert_same_run(tmp_path / "all", tmp_path / "one")

@@ -1,0 +1,123 @@
+"""Small victims and data sets that the tests share."""
+
+import os
+import signal
+import time
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import nn
+
+SIDE = 16
+
+
+def net(shape=(3, SIDE, SIDE), classes=5, seed=0):
+    """A float64 network whose predictions vary with the image."""
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        features = nn.Sequential(
+            nn.Conv2d(shape[0], 4, 3, stride=2),
+            nn.BatchNorm2d(4),
+            nn.Tanh(),
+            nn.AdaptiveAvgPool2d(7),
+            nn.Flatten(),
+        )
+        head = nn.Linear(4 * 49, classes)
+        head.weight.data *= 10
+        model = nn.Sequential(features, head).eval()
+        head.bias.data -= model(torch.full((1, *shape), 0.5))[0].detach()
+    return model.double()
+
+
+def pictures(count=6, shape=(3, SIDE, SIDE), seed=0):
+    """8-bit images as floats, some of whose pixels sit at 0 and at 1."""
+    levels = torch.randint(-20, 276, (count, *shape), generator=torch.Generator().manual_seed(seed))
+    return levels.clamp(0, 255) / 255
+
+
+def predictions(model, images):
+    with torch.no_grad():
+        return model(images.double()).argmax(1)
+
+
+def linear(weight, bias=0.0):
+    """Two classes: class 1's logit is ⟨weight, x − ½⟩ + bias. So `weight` is label 0's gradient."""
+
+    def model(images):
+        logit = ((images.double() - 0.5) * weight.double()).flatten(1).sum(1) + bias
+        return torch.stack([torch.zeros_like(logit), logit], 1)
+
+    return model
+
+
+class Watched(nn.Module):
+    """Keeps every image that the model sees. It shares no code with the oracle."""
+
+    def __init__(self, model):
+        super().__init__()
+        self.model, self.seen = model, []
+
+    def forward(self, images):
+        self.seen += list(images.detach().clone())
+        return self.model(images)
+
+    def by_owner(self, clean):
+        seen = torch.stack(self.seen)
+        owners = torch.cdist(seen.flatten(1).double(), clean.flatten(1).double()).argmin(1)
+        return [seen[owners == row] for row in range(len(clean))]
+
+
+class Eventful(nn.Module):
+    """`net`, with troubles that the environment asks for, so that no setting of the run changes."""
+
+    def __init__(self):
+        super().__init__()
+        self.model, self.calls = net(), 0
+
+    def forward(self, images):
+        self.calls += 1
+        rank = os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0"))
+        if path := os.environ.get("TOY_COUNT"):
+            with open(path, "a") as file:  # noqa: PTH123
+                file.write("." * len(images))
+        if os.environ.get("TOY_RANK", rank) == rank:
+            time.sleep(float(os.environ.get("TOY_DELAY", 0)))
+            if self.calls == int(os.environ.get("TOY_AT", 0)):
+                if os.environ["TOY_EVENT"] == "raise":
+                    raise RuntimeError("the model broke")
+                os.kill(os.getpid(), getattr(signal, os.environ["TOY_EVENT"]))
+        return self.model(images)
+
+
+def numpy_net():
+    model = net()
+    return lambda images: model(images.double()).detach().numpy()
+
+
+def write_data(folder, count=10, wrong=(1,), names=None):
+    """PNGs and a label file, on which `net` is right except at the rows in `wrong`."""
+    images = pictures(count)
+    labels = predictions(net(), images)
+    labels[list(wrong)] = (labels[list(wrong)] + 1) % 5
+    (folder / "images").mkdir(parents=True)
+    lines = []
+    for row, (image, label) in enumerate(zip(images, labels.tolist(), strict=True)):
+        name = f"{names[row] if names else f'img{row:02}'}.png"
+        pixels = (image * 255).round().permute(1, 2, 0).numpy().astype(np.uint8)
+        Image.fromarray(pixels).save(folder / "images" / name)
+        lines.append(f"{name}\t{label}\n")
+    (folder / "labels.txt").write_text("".join(lines))
+    return folder
+
+
+def toy_flags(data, factory="Eventful"):
+    return [
+        "--model.victim=Factory",
+        f"--model.victim.factory=tests.toys.{factory}",
+        f"--model.victim.size={SIDE}",
+        f"--data.root={data / 'images'}",
+        f"--data.labels={data / 'labels.txt'}",
+        "--data.numbering=from0",
+        "--trainer.accelerator=cpu",
+    ]
