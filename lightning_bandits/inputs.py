@@ -14,7 +14,7 @@ from lightning_bandits.victims import Classifier
 
 def _as_tensor(values: Any, name: str) -> Tensor:
     try:
-        return torch.as_tensor(values).detach()
+        return values.detach() if isinstance(values, Tensor) else torch.as_tensor(values)
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{name} must be a tensor, not a {type(values).__name__}.") from None
 

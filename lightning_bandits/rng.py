@@ -25,8 +25,7 @@ class Rng:
 
     @classmethod
     def for_images(cls, seed: int, ids: Sequence[object], device: torch.device) -> "Rng":
-        home = "cpu" if device.type == "meta" else device
-        return cls([torch.Generator(home).manual_seed(derive_seed(seed, i)) for i in ids], device)
+        return cls([torch.Generator(device).manual_seed(derive_seed(seed, i)) for i in ids], device)
 
     def normal(self, *shape: int) -> Tensor:
         return self._draw(Tensor.normal_, shape)

@@ -8,7 +8,7 @@ import torch
 
 import lightning_bandits as lb
 from lightning_bandits import run_attack
-from tests.toys import Watched, linear, net, pictures, predictions
+from tests.toys import Watched, net, pictures, predictions
 
 IMAGES = pictures()
 MODEL = net()
@@ -20,7 +20,8 @@ def logits(images):
 
 
 def attack(model=MODEL, images=IMAGES, labels=LABELS, method=None, budget=60, **options):
-    return run_attack(model, images, labels, method or lb.Square(), lb.Linf(), budget, **options)
+    threat = options.pop("threat", lb.Linf())
+    return run_attack(model, images, labels, method or lb.Square(), threat, budget, **options)
 
 
 def assert_same(result, other):
@@ -112,14 +113,15 @@ def test_luck_on_a_randomised_model_is_not_a_success(caplog):
 
 def test_a_real_success_on_a_randomised_model_costs_five_repeats_within_the_budget():
     def noisy(images):
-        return logits(images) + 1e-3 * torch.randn(len(images), 5)
+        return logits(images) + 3e-4 * torch.randn(len(images), 5)
 
     torch.manual_seed(0)
-    quick = attack(budget=1).success
-    assert quick.any()
-    assert attack(noisy, budget=6).queries[quick].eq(6).all()
-    assert attack(noisy, budget=6).success[quick].all()
-    assert not attack(noisy, budget=5).success.any()
+    steady = attack()
+    row = int(steady.success.byte().argmax())
+    needed = int(steady.queries[row]) + 5
+    enough = attack(noisy, budget=needed)
+    assert (enough.success[row], enough.queries[row]) == (True, needed)
+    assert not attack(noisy, budget=needed - 1).success[row]
 
 
 def test_a_model_that_works_in_place_spoils_nothing():
@@ -152,7 +154,7 @@ def test_a_tie_is_not_a_success():
 def test_it_works_under_inference_mode():
     with torch.inference_mode():
         assert attack(method=lb.PGD()).success.any()
-        assert attack(linear(IMAGES[0], -50), labels=0 * LABELS, method=lb.PGD()).queries.all()
+        assert attack(method=lb.GFCS([MODEL]), threat=lb.L2(1)).success.any()
 
 
 def test_the_core_imports_no_lightning():

@@ -75,7 +75,7 @@ def dct_basis(index: Tensor, like: Tensor) -> Tensor:
     def wave(frequency: Tensor, length: int) -> Tensor:
         place = torch.arange(length, device=like.device, dtype=torch.float64) + 0.5
         scale = ((1 + (frequency > 0).double()) / length).sqrt()[:, None]
-        return (scale * torch.cos(math.pi / length * frequency[:, None] * place)).to(like.dtype)
+        return (scale * torch.cos(frequency[:, None] * place * math.pi / length)).to(like.dtype)
 
     channel = torch.arange(channels, device=like.device) == (index // (height * width))[:, None]
     down, across = wave(index // width % height, height), wave(index % width, width)

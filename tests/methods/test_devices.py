@@ -1,5 +1,7 @@
 """What can be proved of GPU readiness without a GPU, and the tests that need one."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch.overrides import TorchFunctionMode
@@ -40,13 +42,8 @@ def test_no_tensor_is_made_on_the_default_device(name, threat_name):
     arguments = (net(), IMAGES, LABELS, build(name), THREATS[threat_name], 30)
     expected = run_attack(*arguments)
     with torch.device("meta"):
-        result = run_attack(*arguments[:3], build_on_cpu(name), *arguments[4:])
+        result = run_attack(*arguments)
     assert all(map(torch.equal, result[:3], expected[:3]))
-
-
-def build_on_cpu(name):
-    with torch.device("cpu"):
-        return build(name)
 
 
 @every_ball
@@ -61,10 +58,11 @@ def test_host_syncs_do_not_grow_with_the_batch(name, threat_name):
     assert 0 < syncs(48) <= 1.25 * syncs(8)
 
 
-def test_tf32_and_autocast_are_off_for_probes_and_come_back(monkeypatch):
+def test_tf32_and_autocast_are_off_for_probes_and_come_back(request):
     switches = [torch.backends.cuda.matmul, torch.backends.cudnn.conv]
     for switch in switches:
-        monkeypatch.setattr(switch, "fp32_precision", "tf32")
+        request.addfinalizer(partial(setattr, switch, "fp32_precision", switch.fp32_precision))
+        switch.fp32_precision = "tf32"
     seen, model = set(), net()
 
     def victim(images):

@@ -1,0 +1,78 @@
+"""Real processes on the CPU, on loopback."""
+
+import socket
+
+import pytest
+
+from tests.commands import assert_same_run, finish, predict, predict_flags, records, start
+from tests.toys import write_data
+
+
+def on_two_devices(data, run, *flags, **environment):
+    return finish(start(predict_flags(data, run, "--trainer.devices=2", *flags), **environment))
+
+
+def on_two_nodes(data, run, *flags):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    where = ["--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    program = [
+        "-m",
+        "lightning_bandits",
+        *predict_flags(data, run, "--trainer.num_nodes=2", *flags),
+    ]
+    nodes = [start([*where, f"--node-rank={n}", *program], "torch.distributed.run") for n in (0, 1)]
+    return [finish(node) for node in nodes]
+
+
+@pytest.mark.parametrize("idle", [0, 1])
+def test_uneven_shards_with_a_rank_that_ends_early_as_all_its_images_are_misclassified(
+    tmp_path, idle
+):
+    data = write_data(tmp_path, count=7, wrong=range(idle, 7, 2))
+    status, output = on_two_devices(
+        data, tmp_path / "two", TOY_RANK=str(1 - idle), TOY_DELAY="0.04"
+    )
+    assert status == 0, output
+    assert output.count("Success rate") == 1
+    assert predict(data, tmp_path / "one") == 0
+    assert_same_run(tmp_path / "two", tmp_path / "one")
+
+
+def test_fewer_images_than_ranks(toy_data, unbroken, tmp_path):
+    status, output = on_two_devices(toy_data, tmp_path / "run", "--data.limit=1")
+    assert status == 0, output
+    assert records(tmp_path / "run") == records(unbroken)[:1]
+
+
+@pytest.mark.parametrize(
+    ("event", "words"), [("SIGKILL", "Rank 1 died"), ("raise", "the model broke")]
+)
+def test_a_rank_that_dies_fails_the_run_which_resumes_on_one_device(
+    toy_data, unbroken, tmp_path, event, words
+):
+    status, output = on_two_devices(
+        toy_data, tmp_path / "run", TOY_RANK="1", TOY_AT="30", TOY_EVENT=event
+    )
+    # Lightning's own watchdog may notice a killed rank first, and then it kills the rest.
+    assert (status, words in output) == (3, True) or "Child process" in output, output
+    assert "Traceback" not in output
+    assert not (tmp_path / "run/summary.json").exists()
+    assert predict(toy_data, tmp_path / "run") == 0
+    assert_same_run(tmp_path / "run", unbroken)
+
+
+def test_sigterm_ends_every_rank(toy_data, tmp_path):
+    status, output = on_two_devices(
+        toy_data, tmp_path / "run", TOY_RANK="0", TOY_AT="30", TOY_EVENT="SIGTERM"
+    )
+    assert status == 143, output
+
+
+def test_two_nodes_leave_one_run_and_both_hear_of_a_refusal(toy_data, unbroken, tmp_path):
+    ended = on_two_nodes(toy_data, tmp_path / "run")
+    assert [status for status, _ in ended] == [0, 0], ended
+    assert_same_run(tmp_path / "run", unbroken)
+    for status, output in on_two_nodes(toy_data, tmp_path / "run", "--model.budget=5"):
+        assert status != 0
+        assert "--model.budget was 60" in output
