@@ -1,0 +1,179 @@
+"""Texture: a bandit over oriented colour gratings and where to put them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d, one_hot, softplus
+
+from lightning_bandits.errors import InputError
+from lightning_bandits.losses import LossName
+from lightning_bandits.methods.arms import Tally, pick
+from lightning_bandits.methods.base import Method
+from lightning_bandits.methods.search import keep_better
+from lightning_bandits.oracle import Answer, Oracle
+from lightning_bandits.priors.gratings import BANDS, FLAT, draw_gratings
+from lightning_bandits.priors.windows import bell, box
+from lightning_bandits.rng import Rng
+from lightning_bandits.rows import choose, norm, spread, unit
+from lightning_bandits.settings import require_positive
+from lightning_bandits.threats import L2, Linf, Threat
+
+GRID = 16  # places along each side of the image
+MIDDLE = 0.3  # the deviation of the prior on places, as a share of the side
+JITTER, ASPECT = 0.4, 0.8  # the logs of the most that a window's size and shape vary
+SHRINK = 8  # Linf: the moves after which a window's area has halved
+STRENGTH, WEAKEN = 0.35, 40  # L2: a patch's length over epsilon; moves until its square has halved
+WIDE = 0.18  # L2: the deviation of the opening's window
+FADE = 0.5  # L2: the share of the old change that gives way under a patch
+COVER = 0.5
+RESP, LB, LP = 1, 1, 1
+
+
+class State(NamedTuple):
+    image: Tensor
+    loss: Tensor
+    steps: Tensor
+    swing: Tensor  # the usual size of a move's effect on the loss
+    response: Tensor  # [N, bands]: how far each band moved the scores in the opening, or 0
+    bands: Tally
+    places: Tally
+    place_prior: Tensor  # [N, GRID * GRID]
+
+
+class Move(NamedTuple):
+    image: Tensor
+    band: Tensor
+    places: Tensor  # [N, GRID * GRID]: how much of each place it covers
+
+
+@dataclass(frozen=True)
+class Texture(Method):
+    """Our attack with no surrogate: random search over patches of colour gratings.
+
+    Args:
+        opening: Queries that try one grating on the whole image, before the patches start.
+        size: A patch's side over the image's. Linf: 0.55 at first, then shrinking. L2: the
+            deviation of its Gaussian window, 0.045.
+        gratings: False leaves flat patches only.
+        place_prior: Favour the middle of the image, and places that were tried least.
+        learn: Favour the gratings and places that this image's answers show to work.
+        loss: The margin, or cross-entropy if targeted.
+    """
+
+    opening: int = 6
+    size: float | None = None
+    gratings: bool = True
+    place_prior: bool = True
+    learn: bool = True
+    loss: LossName | None = None
+
+    def __post_init__(self) -> None:
+        require_positive(size=self.size)
+        if not isinstance(self.opening, int) or self.opening < 0:
+            raise InputError(f"opening must be a whole number of 0 or more, not {self.opening!r}.")
+
+    def resolve(self, threat: Threat, targeted: bool) -> Self:
+        self.require_threat(threat, Linf, L2)
+        return self.with_defaults(
+            size=0.045 if isinstance(threat, L2) else 0.55,
+            loss="cross_entropy" if targeted else "margin",
+        )
+
+    def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
+        clean, loss = oracle.clean, oracle.loss(oracle.clean_scores)
+        free = threat.steepest(torch.ones_like(clean[:, :1])) != 0  # inside the mask, if any
+        prior = adaptive_avg_pool2d(free.double(), GRID)
+        if self.place_prior:
+            centre = loss.new_full((len(clean), 2), 0.5)
+            prior = prior * bell(centre, torch.full_like(centre, MIDDLE), (GRID, GRID))
+        prior, response = prior.flatten(1), loss.new_zeros(len(clean), len(BANDS))
+        steps, swing = torch.zeros_like(oracle.goal.labels), torch.zeros_like(loss)
+        tallies = Tally.empty(response), Tally.empty(prior)
+        return State(clean, loss, steps, swing, response, *tallies, prior)
+
+    def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
+        move = self.propose(state, oracle.clean, threat, rng)
+        answer = oracle.query(move.image)
+        return self.update(state, move, answer, oracle, answer.answered)
+
+    def propose(self, state: State, clean: Tensor, threat: Threat, rng: Rng) -> Move:
+        """The next image to ask about."""
+        assert self.size is not None
+        opening = state.steps < self.opening
+        age = (state.steps - self.opening).clamp(min=0).double()
+        band = torch.where(opening, state.steps % len(BANDS), pick(self._band_odds(state), rng))
+        band = band if self.gratings else torch.full_like(band, FLAT)
+        wave = draw_gratings(band, clean, rng)
+
+        place = pick(self._place_odds(state), rng)
+        centre = (torch.stack([place // GRID, place % GRID], 1) + rng.uniform(2).double()) / GRID
+        jitter, aspect = JITTER * (2 * rng.uniform(1) - 1), ASPECT * (2 * rng.uniform(1) - 1)
+        sides = self.size * torch.cat([jitter + aspect, jitter - aspect], 1).double().exp()
+
+        if isinstance(threat, L2):
+            centre = centre.masked_fill(opening[:, None], 0.5)
+            sides = sides.masked_fill(opening[:, None], WIDE)
+            window = bell(centre, sides, clean.shape[2:])
+            strength = spread(STRENGTH / (1 + age / WEAKEN).sqrt(), clean).float()
+            kept = (state.image - clean) * (1 - FADE * window) * spread(~opening, clean)
+            change = kept + threat.epsilon * strength * unit(window * wave)
+            image = _on_sphere(change, clean, threat.epsilon)
+            places = bell(centre, sides, (GRID, GRID))
+        else:
+            sides = (sides / (1 + age[:, None] / SHRINK).sqrt()).clamp(max=1)
+            sides = sides.masked_fill(opening[:, None], 1)
+            centre = centre.clamp(sides / 2, 1 - sides / 2)
+            corner = clean + threat.epsilon * wave.sign().to(clean.dtype)
+            image = torch.where(box(centre, sides, clean.shape[2:]), corner, state.image)
+            places = box(centre, sides, (GRID, GRID))
+        return Move(threat.project(image, clean), band, places.flatten(1).double())
+
+    def update(
+        self, state: State, move: Move, answer: Answer, oracle: Oracle, asked: Tensor
+    ) -> State:
+        """Keeps the better image, and learns from the rows in `asked`, whose answer is to `move`."""
+        opening = state.steps < self.opening
+        band = one_hot(move.band, len(BANDS)) * asked[:, None]
+        shift = answer.scores - oracle.clean_scores
+        response = norm(shift - shift.mean(1, keepdim=True))[:, None] * band * opening[:, None]
+
+        patched = asked & ~opening
+        gain = torch.where(patched, answer.loss - state.loss, 0)
+        swing = torch.where(state.swing > 0, 0.9 * state.swing + 0.1 * gain.abs(), gain.abs())
+        # Most moves fail, so a near miss earns something too.
+        reward = softplus(gain / (swing + 1e-300), beta=3)
+        image, loss, _ = keep_better(state.image, state.loss, answer)
+        return State(
+            image,
+            loss,
+            state.steps + 1,
+            torch.where(patched, swing, state.swing),
+            torch.maximum(state.response, response),
+            state.bands.add(band * patched[:, None], reward, memory=200),
+            state.places.add(move.places * patched[:, None], reward, memory=100),
+            state.place_prior,
+        )
+
+    def _band_odds(self, state: State) -> Tensor:
+        odds = state.loss.new_tensor([band.weight for band in BANDS]).expand_as(state.response)
+        if not self.learn:
+            return odds
+        tried = state.response > 0
+        mean = state.response.sum(1, keepdim=True) / tried.sum(1, keepdim=True)
+        response = torch.where(tried, state.response / mean, 1)
+        return odds * response**RESP * state.bands.promise(doubt=8) ** LB
+
+    def _place_odds(self, state: State) -> Tensor:
+        odds = state.place_prior
+        if self.place_prior:
+            due = (state.places.pulls / odds).nan_to_num(1e9, 1e9)
+            odds = odds * torch.exp(-COVER * (due - due.amin(1, keepdim=True)))
+        return odds * state.places.promise(doubt=2) ** LP if self.learn else odds
+
+
+def _on_sphere(change: Tensor, clean: Tensor, radius: float) -> Tensor:
+    """`clean` moved by `radius` along `change`, with what clipping would waste spent elsewhere."""
+    clipped = (clean + radius * unit(change)).clamp_(0, 1)
+    return clean + radius * unit(clipped - clean)
