@@ -6,12 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_bandits.engine import Engine, Outcome, Status
+from lightning_bandits.engine import Engine
 from lightning_bandits.errors import InputError
 from lightning_bandits.inputs import as_classes, as_images, as_scoring
 from lightning_bandits.isolation import evaluating, full_float32
 from lightning_bandits.methods.base import Method
 from lightning_bandits.oracle import Count, PixelKind
+from lightning_bandits.outcomes import Outcome, Status
 from lightning_bandits.rules import require_precision, settle
 from lightning_bandits.scores import Model, Outputs, Scorer, default_batch_size
 from lightning_bandits.settings import require_choice, require_count
@@ -53,7 +54,7 @@ def run_attack(
         threat: Where it may move, such as `Linf(0.05)`.
         budget: Most queries for one image.
         seed: Seeds the attack.
-        count: `all` counts every image sent; `probes` leaves success checks free, as the paper does.
+        count: `all` counts every image sent; `probes` leaves success checks free.
         pixels: With `uint8`, every query is an 8-bit image inside the threat.
         targets: For a targeted attack: classes [N], one class, `random` or `least_likely`.
         batch_size: Images in flight. It changes no random draw.

@@ -1,8 +1,7 @@
 """Keeps a batch of unfinished images in flight, and retires each the moment that it ends."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,34 +10,13 @@ from lightning_bandits.inputs import require_classes
 from lightning_bandits.losses import Goal
 from lightning_bandits.methods.base import Method
 from lightning_bandits.oracle import Ledger, Oracle, Rules
+from lightning_bandits.outcomes import Outcome, conclude, screen
 from lightning_bandits.rng import Rng
 from lightning_bandits.rows import join, take
 from lightning_bandits.scores import Scorer
 from lightning_bandits.targets import TargetRule, choose_targets
-from lightning_bandits.threats import to_levels
-
-Status = Literal["fooled", "survived", "misclassified", "error"]
 
 REPEATS = 5  # that a success on a randomised victim must survive
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """How one image ended. Its tensors are on the CPU."""
-
-    id: str
-    status: Status
-    label: int | None = None
-    clean_prediction: int | None = None
-    target: int | None = None
-    queries: int = 0
-    probe_queries: int = 0
-    final_prediction: int | None = None
-    distance: float | None = None
-    survives_png: bool | None = None
-    error: str | None = None
-    clean: Tensor | None = None
-    example: Tensor | None = None
 
 
 class Step(NamedTuple):
@@ -91,7 +69,7 @@ class Engine:
         goal = Goal(labels, self._targets(ids, labels, scores, targets))
         ledger = Ledger.open(images, scores, goal)
         waiting = []
-        for row, outcome in enumerate(_screen(ids, ledger)):
+        for row, outcome in enumerate(screen(ids, ledger)):
             if outcome is None:
                 waiting.append(row)
             else:
@@ -161,75 +139,10 @@ class Engine:
         device = self._ledger.clean.device
         gone = [row for row, end in enumerate(ended) if end]
         kept = [row for row, end in enumerate(ended) if not end]
-        outcomes = self._outcomes(
-            [self._ids[row] for row in gone], take(self._ledger, torch.tensor(gone, device=device))
-        )
+        ledger = take(self._ledger, torch.tensor(gone, device=device))
+        outcomes = conclude([self._ids[row] for row in gone], ledger, self.rules, self.auditor)
         index = torch.tensor(kept, dtype=torch.long, device=device)
         self._ledger, self._state = take(self._ledger, index), take(self._state, index)
         self._ids = [self._ids[row] for row in kept]
         self._generators = [self._generators[row] for row in kept]
         return outcomes
-
-    def _outcomes(self, ids: list[str], ledger: Ledger) -> list[Outcome]:
-        threat = self.rules.threat
-        fooled = ledger.found & ~ledger.broken & threat.contains(ledger.example, ledger.clean)
-        survives = fooled.clone()
-        if self.auditor and not self.rules.uint8 and len(index := fooled.nonzero()[:, 0]):
-            scores = self.auditor(to_levels(ledger.example[index]))
-            survives[index] = take(ledger.goal, index).met(scores)
-        clean, examples = ledger.clean.cpu(), ledger.example.cpu()
-        rows = zip(
-            ids, ledger.goal.labels.tolist(), _listed(ledger.goal.targets, len(ids)),
-            ledger.queries.tolist(), ledger.probe_queries.tolist(), ledger.prediction.tolist(),
-            threat.distance(ledger.example, ledger.clean).tolist(), fooled.tolist(),
-            ledger.broken.tolist(), survives.tolist(), clean, examples, strict=True,
-        )  # fmt: skip
-        return [
-            Outcome(
-                id_,
-                "error" if broken else "fooled" if won else "survived",
-                label=label,
-                clean_prediction=label,
-                target=target,
-                queries=queries,
-                probe_queries=probes,
-                final_prediction=None if broken else final if won else label,
-                distance=distance if won else None,
-                survives_png=png if won and self.auditor else None,
-                error="The victim returned NaN or infinity during the attack." if broken else None,
-                clean=image,
-                example=example if won else None,
-            )
-            for id_, label, target, queries, probes, final, distance, won, broken, png, image, example in rows
-        ]
-
-
-def _listed(values: Tensor | None, count: int) -> list[int | None]:
-    return [None] * count if values is None else values.tolist()
-
-
-def _screen(ids: Sequence[str], ledger: Ledger) -> Iterator[Outcome | None]:
-    """The outcome of each image that won't be attacked, and None for each that will."""
-    rows = zip(
-        ids, ledger.goal.labels.tolist(), _listed(ledger.goal.targets, len(ids)),
-        ledger.prediction.tolist(), ledger.clean_scores.isnan().any(1).tolist(), ledger.clean.cpu(),
-        strict=True,
-    )  # fmt: skip
-    for id_, label, target, prediction, broken, clean in rows:
-        known = {"label": label, "target": target, "clean": clean}
-        if broken:
-            cause = "The victim returned NaN or infinity for the clean image."
-            yield Outcome(id_, "error", error=cause, **known)
-        elif target == label:
-            cause = "The target is the image's own label."
-            yield Outcome(id_, "error", clean_prediction=prediction, error=cause, **known)
-        elif prediction != label:
-            yield Outcome(
-                id_,
-                "misclassified",
-                clean_prediction=prediction,
-                final_prediction=prediction,
-                **known,
-            )
-        else:
-            yield None

@@ -31,6 +31,8 @@ def explain(error: BaseException) -> tuple[int, str] | None:
         return error.status, str(error)
     if isinstance(error, InputError | VictimError):
         return (2 if isinstance(error, InputError) else 3), str(error)
+    if type(error).__name__ in ("OutOfMemoryError", "MemoryError"):  # torch isn't imported here
+        return 2, "The images in flight don't fit in memory. Lower --data.batch_size."
     if isinstance(error, OSError) and error.errno is not None:
         place = f": {error.filename}" if error.filename else ""
         return 2, f"{error.strerror}{place}. Check the path, its permissions and the free space."

@@ -97,7 +97,7 @@ def is_started_by_rank_0() -> bool:
 
 
 def die_with_parent() -> None:
-    """Otherwise a rank whose parent is killed during start-up would wait for it for half an hour."""
+    """Otherwise a rank whose parent is killed during start-up would wait for half an hour."""
     parent = int(os.environ[PARENT])
 
     def watch() -> None:

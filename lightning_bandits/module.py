@@ -11,13 +11,14 @@ from torch import Tensor
 from lightning_bandits import signals
 from lightning_bandits.callbacks.base import Observer
 from lightning_bandits.data import Batch, ImageNetDataModule
-from lightning_bandits.engine import Engine, Outcome, Step
+from lightning_bandits.engine import Engine, Step
 from lightning_bandits.errors import InputError
 from lightning_bandits.isolation import full_float32
 from lightning_bandits.methods.bandits import Bandits
 from lightning_bandits.methods.base import Method
 from lightning_bandits.opening import open_victim
 from lightning_bandits.oracle import Count, PixelKind
+from lightning_bandits.outcomes import Outcome
 from lightning_bandits.priors.ensemble import ensembles_of
 from lightning_bandits.rules import require_precision, settle
 from lightning_bandits.scores import default_batch_size

@@ -1,4 +1,4 @@
-"""Turns SIGINT and SIGTERM into an exception. Every write is safe to cut off, so none is awaited."""
+"""Turns SIGINT and SIGTERM into an exception. Any write may safely be cut off."""
 
 import os
 import signal

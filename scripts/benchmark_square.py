@@ -85,9 +85,8 @@ def main() -> None:
         )
     ratio = interval(ratio_of_means, *costs)
     assert ratio is not None
-    print(
-        f"Their cost over ours: {ratio.format('.2f')}. Their time over ours: {their_time / our_time:.2f}."
-    )
+    print(f"Their cost over ours: {ratio.format('.2f')}.")
+    print(f"Their time over ours: {their_time / our_time:.2f}.")
     print(f"Our counts equal the wrapper's: {(result.queries.numpy() == ours.queries).all()}.")
 
 

@@ -1,4 +1,4 @@
-"""A benchmark victim that can't see fine gratings: `--model.victim.factory scripts.blurred.resnet18`."""
+"""A benchmark victim that can't see fine gratings, for `--model.victim Factory`."""
 
 import timm
 import torch

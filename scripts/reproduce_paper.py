@@ -17,13 +17,21 @@ METHODS = {"nes": "NES", "t": "Bandits-T", "td": "Bandits-TD"}
 
 # Mean queries, failures in percent, and mean queries on NES's successes (arXiv 1807.07978).
 PAPER = {
-    ("inception_v3", "linf"): {"nes": (1735, 22.2, 1735), "t": (1781, 11.6, 1214), "td": (1117, 4.6, 703)},
-    ("inception_v3", "l2"): {"nes": (2938, 34.4, 2938), "t": (2690, 30.4, 2421), "td": (1858, 15.5, 999)},
+    ("inception_v3", "linf"): {
+        "nes": (1735, 22.2, 1735),
+        "t": (1781, 11.6, 1214),
+        "td": (1117, 4.6, 703),
+    },
+    ("inception_v3", "l2"): {
+        "nes": (2938, 34.4, 2938),
+        "t": (2690, 30.4, 2421),
+        "td": (1858, 15.5, 999),
+    },
     ("resnet50", "linf"): {"nes": (1397, 10.4, 1397), "td": (722, 3.4, 594)},
     ("resnet50", "l2"): {"nes": (2193, 10.1, 2193), "td": (993, 9.7, 1195)},
     ("vgg16_bn", "linf"): {"nes": (764, 10.5, 764), "td": (370, 8.4, 339)},
     ("vgg16_bn", "l2"): {"nes": (1244, 11.6, 1244), "td": (594, 17.2, 1219)},
-}  # fmt: skip
+}
 VICTIMS = list(dict.fromkeys(victim for victim, _ in PAPER))
 
 
@@ -53,7 +61,11 @@ def main() -> None:
 
     rows = []
     for victim in options.victims:
-        choice = ["--config", f"paper/{victim}"] if victim in VICTIMS else ["--model.victim.name", victim]  # fmt: skip
+        choice = (
+            ["--config", f"paper/{victim}"]
+            if victim in VICTIMS
+            else ["--model.victim.name", victim]
+        )
         for threat in options.threats:
             folders = {key: options.output / f"{victim}-{threat}_{key}" for key in METHODS}
             for key in options.methods:

@@ -8,10 +8,11 @@ from tqdm import tqdm
 
 from lightning_bandits.callbacks.base import Observer
 from lightning_bandits.callbacks.ranks import Ranks
-from lightning_bandits.engine import Outcome, Step
+from lightning_bandits.engine import Step
 from lightning_bandits.module import AttackModule
+from lightning_bandits.outcomes import Outcome
 
-FORMAT = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} images{postfix} [{elapsed}, {remaining} left]"  # fmt: skip
+FORMAT = "{desc} |{bar}| {n_fmt}/{total_fmt} images{postfix} [{elapsed}, {remaining} left]"
 
 
 class Progress(Observer):

@@ -14,9 +14,10 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning_bandits import signals
 from lightning_bandits.callbacks.base import Observer
 from lightning_bandits.data import ImageNetDataModule
-from lightning_bandits.engine import Outcome, Step
+from lightning_bandits.engine import Step
 from lightning_bandits.errors import InputError, RankError, explain
 from lightning_bandits.module import AttackModule
+from lightning_bandits.outcomes import Outcome
 from lightning_bandits.runs.attempts import Tally, read_tallies
 from lightning_bandits.runs.folder import Folder
 from lightning_bandits.runs.locks import Locks

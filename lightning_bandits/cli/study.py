@@ -29,7 +29,8 @@ STUDIES = {
 # So that a config made for predict can name the victim and the data.
 ATTACK_SETTINGS = (
     "model.method", "model.threat", "model.budget", "model.count", "model.pixels", "model.target",
-    "model.tiles", "trainer.devices", "trainer.num_nodes", "trainer.precision", "cosine", "examples",
+    "model.tiles", "trainer.devices", "trainer.num_nodes", "trainer.precision", "cosine",
+    "examples",
 )  # fmt: skip
 
 

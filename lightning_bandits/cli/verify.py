@@ -60,7 +60,10 @@ def main(argv: Sequence[str]) -> int:
     victim = _build(config["model"]["victim"], victims.Victim, options.allow_import)
     threat = _build(config["model"]["threat"], Threat, options.allow_import)
     _announce(victim, options.allow_import)
-    data = ImageNetDataModule(**config["data"] | {"allow_low_accuracy": True})
+    try:
+        data = ImageNetDataModule(**config["data"] | {"allow_low_accuracy": True})
+    except TypeError as error:
+        raise InputError(f"The data settings in {folder.config} are damaged: {error}") from None
     on_gpu = config["trainer"]["accelerator"] == "cuda" and torch.cuda.is_available()
     device, float64 = (
         torch.device("cuda" if on_gpu else "cpu"),

@@ -13,13 +13,15 @@ from lightning_bandits.methods.base import Method
 from lightning_bandits.oracle import Answer, Oracle
 from lightning_bandits.priors.base import Prior, Tiles, Time
 from lightning_bandits.priors.chain import Chain
+from lightning_bandits.priors.ensemble import Surrogates
+from lightning_bandits.priors.transfer import SurrogateGradient
 from lightning_bandits.rng import Rng
 from lightning_bandits.rows import choose, spread, unit
 from lightning_bandits.settings import require_choice, require_positive
 from lightning_bandits.threats import L2, Threat
 
-PAPER_LINF = {"update": "exponentiated", "latent_lr": 100.0, "step_size": 0.01, "exploration": 1.0, "probe": 0.1}  # fmt: skip
-PAPER_L2 = {"update": "ascent", "latent_lr": 0.1, "step_size": 0.5, "exploration": 0.01, "probe": 0.01}  # fmt: skip
+PAPER_LINF = {"latent_lr": 100.0, "step_size": 0.01, "exploration": 1.0, "probe": 0.1}
+PAPER_L2 = {"latent_lr": 0.1, "step_size": 0.5, "exploration": 0.01, "probe": 0.01}
 
 
 class State(NamedTuple):
@@ -45,6 +47,7 @@ class Bandits(Method):
         check: `lazy` asks whether the iterate succeeds only when a probe beside it did, and at the
             end; `every` asks after each step.
         loss: What the attack raises.
+        surrogates: Short for one more prior: a SurrogateGradient of these models.
     """
 
     priors: Sequence[Prior] | None = None
@@ -55,6 +58,7 @@ class Bandits(Method):
     probe: float | None = None
     check: Literal["lazy", "every"] = "lazy"
     loss: LossName = "cross_entropy"
+    surrogates: Surrogates | None = None
 
     small_probes: ClassVar[bool] = True
 
@@ -72,8 +76,14 @@ class Bandits(Method):
             raise InputError(f"priors must be a list such as [Time(), Tiles()], not {priors!r}.")
 
     def resolve(self, threat: Threat, targeted: bool) -> Self:
-        paper = PAPER_L2 if isinstance(threat, L2) else PAPER_LINF
-        return self.with_defaults(priors=(Time(), Tiles()), **paper)
+        priors = [Time(), Tiles()] if self.priors is None else list(self.priors)
+        if self.surrogates is not None:
+            priors = [prior for prior in priors if not isinstance(prior, SurrogateGradient)]
+            priors.append(SurrogateGradient(self.surrogates))
+        method = replace(self, priors=priors, surrogates=None)
+        if isinstance(threat, L2):
+            return method.with_defaults(update="ascent", **PAPER_L2)
+        return method.with_defaults(update="exponentiated", **PAPER_LINF)
 
     def with_tile_count(self, count: int) -> Self:
         priors = [replace(p, count=count) if isinstance(p, Tiles) else p for p in self.priors or ()]
@@ -100,7 +110,9 @@ class Bandits(Method):
 
     def learn(self, state: State, oracle: Oracle, rng: Rng) -> tuple[State, Answer]:
         """One round of Algorithm 1: Algorithm 2's two probes, then the latent's update."""
-        assert self.exploration and self.probe and self.latent_lr
+        assert self.exploration is not None
+        assert self.probe is not None
+        assert self.latent_lr is not None
         chain = self._chain(state.image)
         weights = chain.remember(state.weights)
         latent = self._latent(weights)

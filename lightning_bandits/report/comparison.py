@@ -15,10 +15,6 @@ from lightning_bandits.runs.load import Run, load_run
 from lightning_bandits.runs.records import ATTACKED, Record, counted
 
 
-def _kind(spec: dict[str, Any]) -> str:
-    return spec["class_path"].rpartition(".")[2]
-
-
 @dataclass(frozen=True)
 class Entry:
     """One run of a report."""
@@ -29,24 +25,6 @@ class Entry:
     @property
     def model(self) -> dict[str, Any]:
         return self.run.config["model"]
-
-    @property
-    def method(self) -> str:
-        name = _kind(self.model["method"])
-        if name == "Bandits":
-            priors = "+".join(map(_kind, self.model["method"]["init_args"]["priors"]))
-            name = {"Time": "Bandits-T", "Time+Tiles": "Bandits-TD"}.get(
-                priors, f"Bandits({priors})"
-            )
-        return name + " (white-box)" * self.run.manifest["white_box"]
-
-    @property
-    def victim(self) -> str:
-        return self.run.manifest["victim"]["name"]
-
-    @property
-    def threat(self) -> str:
-        return f"{_kind(self.model['threat'])} {self.model['threat']['init_args']['epsilon']:.4g}"
 
     @property
     def victim_identity(self) -> str:
@@ -115,7 +93,7 @@ def compare(paths: Sequence[Path], reference: Path | None = None) -> Comparison:
     if reference:
         base = entries[folders.index(reference.resolve())]
     else:
-        base = next((entry for entry in entries if entry.method == "NES"), entries[0])
+        base = next((entry for entry in entries if entry.run.method == "NES"), entries[0])
     rows = [_row(entry, base) for entry in entries]
     return Comparison(entries, base, rows, list(_robustness(entries)), list(_cautions(entries)))
 
@@ -157,9 +135,9 @@ def _worst_case(group: list[Entry]) -> Robustness:
     verdicts = [statuses for statuses in verdicts if statuses]
     clean = sum("misclassified" not in statuses for statuses in verdicts)
     robust = verdicts.count({"survived"})
-    threats = " or ".join(dict.fromkeys(entry.threat for entry in group))
-    methods = ", ".join(dict.fromkeys(entry.method for entry in group))
-    runs, images = f"{group[0].victim} under {threats}: {methods}", len(verdicts)
+    threats = " or ".join(dict.fromkeys(entry.run.threat for entry in group))
+    methods = ", ".join(dict.fromkeys(entry.run.method for entry in group))
+    runs, images = f"{group[0].run.victim} under {threats}: {methods}", len(verdicts)
     return Robustness(runs, images, proportion(clean, images), proportion(robust, images))
 
 
@@ -169,8 +147,8 @@ def _images(entry: Entry) -> object:
 
 # For each way in which runs may differ: what is compared, and what is shown.
 ASPECTS: dict[str, tuple[Callable[[Entry], object], Callable[[Entry], object]]] = {
-    "victim": (lambda e: e.victim_identity, lambda e: e.victim),
-    "threat": (lambda e: e.model["threat"], lambda e: e.threat),
+    "victim": (lambda e: e.victim_identity, lambda e: e.run.victim),
+    "threat": (lambda e: e.model["threat"], lambda e: e.run.threat),
     "budget": (lambda e: e.model["budget"],) * 2,
     "counting": (lambda e: e.model["count"],) * 2,
     "pixels": (lambda e: e.model["pixels"],) * 2,

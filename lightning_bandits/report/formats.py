@@ -25,7 +25,7 @@ def show(figure: Interval | None, form: str) -> str:
 
 
 def headers(comparison: Comparison) -> list[str]:
-    reference = comparison.reference.method
+    reference = comparison.reference.run.method
     return [
         "run", "method", "attacked", "failure rate", "mean queries",
         f"on {reference}'s successes", "median queries", "cost", f"{reference}'s cost over this",
@@ -34,7 +34,7 @@ def headers(comparison: Comparison) -> list[str]:
 
 def cells(row: Row) -> list[str]:
     figures = (show(getattr(row, name), _FORMS[name]) for name in FIGURES)
-    return [row.entry.name, row.entry.method, str(len(row.entry.costs)), *figures]
+    return [row.entry.name, row.entry.run.method, str(len(row.entry.costs)), *figures]
 
 
 def notes(comparison: Comparison) -> list[str]:
@@ -101,7 +101,13 @@ def csv(comparison: Comparison) -> str:
     conditions = ["run", "method", "victim", "threat", "count", "reference", "cautions", "budget"]
     writer.writerow([*conditions, "attacked", *columns])
     for entry, *figures in comparison.rows:
-        words = [entry.name, entry.method, entry.victim, entry.threat, entry.model["count"]]
+        words = [
+            entry.name,
+            entry.run.method,
+            entry.run.victim,
+            entry.run.threat,
+            entry.model["count"],
+        ]
         words += [comparison.reference.name, " ".join(comparison.cautions)]
         numbers = [n for figure in figures for n in figure or [math.nan] * 3]
         known = ["" if math.isnan(number) else number for number in numbers]

@@ -57,13 +57,13 @@ def _lines(
 ) -> Figure:
     """A run has the same colour in every plot."""
     figure, (axes,) = new_figure()
-    methods, labels = Counter(entry.method for entry in entries), []
+    methods, labels = Counter(entry.run.method for entry in entries), []
     for index, (entry, points) in enumerate(zip(entries, series, strict=True)):
         if points:
             axes.plot(*zip(*points, strict=True), **line_style(index), **style)
-            name = f" ({entry.name[-30:]})" * (methods[entry.method] > 1)
+            name = f" ({entry.name[-30:]})" * (methods[entry.run.method] > 1)
             labels.append(
-                entry.method + name + (suffixes[index].replace("_", "-") if suffixes else "")
+                entry.run.method + name + (suffixes[index].replace("_", "-") if suffixes else "")
             )
     add_legend(axes, labels)
     if not labels:

@@ -25,7 +25,7 @@ def arguments(settings: object) -> dict[str, Any]:
     if dataclasses.is_dataclass(settings):
         names = [field.name for field in dataclasses.fields(settings) if field.init]
     else:
-        names = [name for name in inspect.signature(type(settings)).parameters]
+        names = list(inspect.signature(type(settings)).parameters)
     paths = (*_PATHS, "name") if isinstance(settings, victims.Transformers) else _PATHS
     found = {name: describe(getattr(settings, name)) for name in names if hasattr(settings, name)}
     for name in set(paths) & set(found):

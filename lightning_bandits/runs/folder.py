@@ -13,6 +13,10 @@ from lightning_bandits.text import read_text
 
 FORMAT_VERSION = 1
 PARTIAL = ".partial"
+ENTRIES = (
+    "config.yaml", "results.jsonl", "summary.json", "adversarial", "clean", "curves", "attempts",
+    "tensorboard",
+)  # fmt: skip
 
 _UNSAFE = re.compile(r'[%\\:*?"<>|\x00-\x1f\ud800-\udfff]|^\.+$')
 _LONGEST_NAME = 200  # bytes; file systems allow 255, and suffixes follow

@@ -27,6 +27,25 @@ class Run:
     records: list[Record]  # in id order
     summary: dict[str, Any] | None  # None until the run is complete
 
+    @property
+    def method(self) -> str:
+        """The attack's name, as the paper has it."""
+        method = self.config["model"]["method"]
+        name = _kind(method)
+        if name == "Bandits":
+            priors = "+".join(map(_kind, method["init_args"]["priors"]))
+            name += {"Time": "-T", "Time+Tiles": "-TD"}.get(priors, f"({priors})")
+        return name + " (white-box)" * self.manifest["white_box"]
+
+    @property
+    def victim(self) -> str:
+        return self.manifest["victim"]["name"]
+
+    @property
+    def threat(self) -> str:
+        threat = self.config["model"]["threat"]
+        return f"{_kind(threat)} {threat['init_args']['epsilon']:.4g}"
+
     @cached_property
     def examples(self) -> Mapping[str, Tensor]:
         """Each stored example [C, H, W] by its id, read when it is asked for."""
@@ -65,12 +84,17 @@ def read_settings(folder: Folder) -> tuple[dict[str, Any], dict[str, Any]]:
         )
     try:
         config = yaml.safe_load(read_text(folder.config))
+        _ = manifest["white_box"], manifest["victim"]["fingerprint"], config["trainer"]["precision"]
         model = config["model"]
         _ = config["data"], config["examples"], config["seed_everything"], model["count"]
         _ = [model[part]["class_path"] for part in ("victim", "method", "threat")], model["budget"]
     except (yaml.YAMLError, KeyError, TypeError) as error:
-        raise InputError(f"{folder.config} is damaged ({error}). Restore it from a copy.") from None
+        raise InputError(f"{folder.config} or run.json is damaged ({error}). Restore it.") from None
     return manifest, config
+
+
+def _kind(spec: dict[str, Any]) -> str:
+    return spec["class_path"].rpartition(".")[2]
 
 
 class _Examples(Mapping[str, Tensor]):

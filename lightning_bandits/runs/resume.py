@@ -8,7 +8,7 @@ from lightning_bandits.data import ImageNetDataModule
 from lightning_bandits.errors import InputError
 from lightning_bandits.runs import records
 from lightning_bandits.runs.describe import differences
-from lightning_bandits.runs.folder import PARTIAL, Folder, write_json, write_whole
+from lightning_bandits.runs.folder import ENTRIES, PARTIAL, Folder, write_json, write_whole
 from lightning_bandits.runs.load import read_settings
 from lightning_bandits.runs.records import Record
 from lightning_bandits.threats import LEVELS
@@ -17,11 +17,10 @@ from lightning_bandits.threats import LEVELS
 FREE = (
     "cosine", "data.limit", "data.sample", "data.batch_size", "data.num_workers",
     "data.allow_low_accuracy", "trainer.devices", "trainer.num_nodes",
-    *(f"model.victim.{name}" for name in ("timeout", "max_retries", "max_batch_size", "requests_per_second", "token_env", "binary")),
+    "model.victim.timeout", "model.victim.max_retries", "model.victim.max_batch_size",
+    "model.victim.requests_per_second", "model.victim.token_env", "model.victim.binary",
 )  # fmt: skip
 SAMPLED = 8  # finished images that are read again, to notice files that were replaced
-
-_ELSEWHERE = "Put that back to resume, or choose another --output."
 
 
 def stored_config(folder: Folder) -> dict[str, Any] | None:
@@ -29,7 +28,7 @@ def stored_config(folder: Folder) -> dict[str, Any] | None:
     if folder.manifest.exists():
         started = folder.config.exists() or folder.results().exists()
         return read_settings(folder)[1] if started else None
-    for name in ("config.yaml", "results.jsonl", "summary.json", "adversarial", "curves", "clean", "tensorboard", "attempts"):  # fmt: skip
+    for name in ENTRIES:
         if (folder.path / name).exists():
             raise InputError(
                 f"{folder.path} is not a run folder, but it holds {name}, which a run would "
@@ -45,7 +44,8 @@ def require_same_settings(folder: Folder, stored: dict[str, Any], config: dict[s
         if name not in FREE
     ]
     if changed:
-        raise InputError("\n".join([f"{folder.path} holds another run.", *changed, _ELSEWHERE]))
+        fix = f"Resume it with --config {folder.config}, or choose another --output."
+        raise InputError("\n".join([f"{folder.path} holds another run.", *changed, fix]))
 
 
 def require_same_inputs(
@@ -54,7 +54,10 @@ def require_same_inputs(
     """The settings may be the same while the files that they name are not."""
 
     def refuse(cause: str) -> InputError:
-        return InputError(f"{folder.path} holds another run: {cause}. {_ELSEWHERE}")
+        return InputError(
+            f"{folder.path} holds another run: {cause}. "
+            "Put that back to resume, or choose another --output."
+        )
 
     if read_settings(folder)[0]["victim"]["fingerprint"] != manifest["victim"]["fingerprint"]:
         raise refuse("the weights behind --model.victim have changed")

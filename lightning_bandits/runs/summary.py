@@ -42,7 +42,6 @@ def closing_words(run: Run) -> str:
     def show(key: str, form: str) -> str:
         return "undefined" if summary[key] is None else format(summary[key], form)
 
-    method, threat = (model[part]["class_path"].split(".")[-1] for part in ("method", "threat"))
     counted = "every query" if model["count"] == "all" else "probes only, as in the paper"
     rows = {
         "Clean accuracy": f"{show('clean_accuracy', '.1%')} ({summary['images']:,} images)",
@@ -50,7 +49,7 @@ def closing_words(run: Run) -> str:
         f"({summary['fooled']:,} of {summary['attacked']:,} attacked)",
         "Queries to fool": f"mean {show('mean_queries', ',.1f')}, "
         f"median {show('median_queries', ',.1f')} (counting {counted})",
-        "Cost": f"{show('cost', ',.1f')} (mean queries, with a failure charged {model['budget']:,})",
+        "Cost": f"{show('cost', ',.1f')} (mean queries, a failure counting {model['budget']:,})",
         "Not counted": f"{summary['audit_passes']:,} audit passes, "
         f"{summary['retried_requests']:,} retried requests",
     }
@@ -58,8 +57,5 @@ def closing_words(run: Run) -> str:
         rows["Errors"] = f"{len(failed):,}, such as {failed[0]['id']}: {failed[0]['error']}"
     rows["Results"] = str(run.path)
     rows["Curves"] = f"tensorboard --logdir {shlex.quote(str(run.path))}"
-    title = (
-        f"{method}{' (white-box)' * summary['white_box']} against {run.manifest['victim']['name']}, "
-        f"{threat} {model['threat']['init_args']['epsilon']:.4g}"
-    )
+    title = f"{run.method} against {run.victim}, {run.threat}"
     return "\n".join([title, *(f"  {name:<17}{text}" for name, text in rows.items())])

@@ -125,7 +125,10 @@ class ImageChecks:
         target = self._target(record, label, scores, listed_target)
         if record["target"] != target:
             yield f"the target is {target}, not {record['target']}."
-        possible = ["error"] if target == label else ["misclassified"] if predicted != label else [*ATTACKED, *["error"] * bool(record["queries"])]  # fmt: skip
+        if target == label or predicted != label:
+            possible = ["error" if target == label else "misclassified"]
+        else:  # once attacked, an image may also meet a NaN
+            possible = [*ATTACKED, "error"] if record["queries"] else [*ATTACKED]
         if status not in possible:
             yield f"is marked {status}, but must be {' or '.join(possible)}."
         elif status == "fooled" and self.config["examples"]:
@@ -173,10 +176,11 @@ class ImageChecks:
         ]
         goal, scores = Goal(*aims), self.scorer(torch.cat([example, rounded]))
         margin, png_margin = (float(goal.margin(row[None])) for row in scores)
+        top = int(scores[0].argmax())
         if not margin > 0:
-            yield f"the example does not fool the victim, which predicts {int(scores[0].argmax())}."
+            yield f"the example does not fool the victim, which predicts {top}."
         elif not self._is_top(scores[0], record["final_prediction"]):
-            yield f"the final prediction is {int(scores[0].argmax())}, not {record['final_prediction']}."
+            yield f"the final prediction is {top}, not {record['final_prediction']}."
         decided = not (self.scorer.randomised or abs(png_margin) <= TIE * scores[1].abs().max())
         if decided and record["survives_png"] != (png_margin > 0):
             yield f"survives_png is {png_margin > 0}, not {record['survives_png']}."

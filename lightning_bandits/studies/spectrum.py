@@ -16,7 +16,8 @@ EPSILON = 0.05
 PERIODS = (3.0, 4.2, 6.0, 8.5, 12.0, 17.0, 24.0, 34.0)  # pixels, half an octave apart
 ANGLES = (0, 45, 90, 135)  # of the wave's direction; 0 makes vertical stripes
 COLOURS = {
-    "grey": (1, 1, 1), "green-magenta": (1, -1, 1), "yellow-blue": (1, 1, -1), "red-cyan": (-1, 1, 1),
+    "grey": (1, 1, 1), "green-magenta": (1, -1, 1), "yellow-blue": (1, 1, -1),
+    "red-cyan": (-1, 1, 1),
 }  # fmt: skip
 
 
@@ -43,7 +44,7 @@ def gradient_power(gradients: Tensor) -> Tensor:
 
 
 def margin_drop(sample: Sample, scorer: Scorer) -> Tensor:
-    """[N, colours, periods, angles]: what one ε·sign(grating) of random phase takes off the margin."""
+    """[N, colours, periods, angles]: the margin lost to one ε·sign(grating) of random phase."""
     images, drops = sample.images, []
     y, x = (torch.arange(side, device=images.device) for side in images.shape[2:])
     for colour, period, angle in product(_palette(images).values(), PERIODS, ANGLES):

@@ -146,6 +146,8 @@ def test_print_config_gives_yaml(capsys):
 
 
 def test_the_top_level_help_imports_no_torch():
-    code = "import sys; from lightning_bandits.__main__ import main; main(['-h']); assert 'torch' not in sys.modules"
+    code = (
+        "from lightning_bandits.__main__ import *; main(['-h']); assert 'torch' not in sys.modules"
+    )
     shown = subprocess.run([sys.executable, "-c", code], cwd=REPO, capture_output=True, check=True)
     assert b"predict" in shown.stdout

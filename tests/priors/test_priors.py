@@ -32,6 +32,12 @@ def test_a_true_prior_sharpens_the_estimate(weight, prior):
     assert alignment(weight, lb.Time(), prior) > 2 * alignment(weight, lb.Time()) > 0
 
 
+def test_the_bandits_surrogates_setting_is_that_prior():
+    method = lb.Bandits(surrogates=["a"]).resolve(lb.Linf(), False)
+    assert method.priors == [lb.Time(), lb.Tiles(), lb.SurrogateGradient(["a"])]
+    assert method.resolve(lb.Linf(), False) == method
+
+
 def test_without_the_time_prior_nothing_accumulates():
     assert alignment(BLOCKS, lb.Time(), lb.Tiles(6)) > 2 * alignment(BLOCKS, lb.Tiles(6))
 

@@ -58,7 +58,7 @@ def test_the_table_agrees_with_each_summary_and_pairs_by_image(runs, written):
 
 
 def test_any_run_can_be_the_reference(runs):
-    assert compare(runs[1:], runs[0]).reference.method == "Bandits-TD"
+    assert compare(runs[1:], runs[0]).reference.run.method == "Bandits-TD"
 
 
 def test_robust_accuracy_is_the_worst_case_for_each_image(runs):
@@ -123,7 +123,8 @@ PROBE = """<iframe src="page.html" width="{width}" height="800"></iframe><script
     overflows: page.documentElement.scrollWidth > page.documentElement.clientWidth,
     plots: all("#plots img").length, pictures: all("#gallery img").length,
     broken: all("img").filter(i => !i.naturalWidth || !i.src.startsWith("data:")).length,
-    injected: all("script, b, link").length, ids: all("#images td:first-child").map(c => c.textContent),
+    injected: all("script, b, link").length,
+    ids: all("#images td:first-child").map(c => c.textContent),
     text: page.body.innerText}})) + "@";
 }}</script>"""
 

@@ -1,0 +1,69 @@
+"""The docs' examples run, and their links lead somewhere."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+
+from lightning_bandits.__main__ import main
+from lightning_bandits.cli.predict import build_parser
+from tests.commands import REPO, predict, records
+
+PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    found = re.findall(rf"```{language}\n(.*?)```", (REPO / page).read_text(), re.S)
+    assert found
+    return found
+
+
+def test_the_python_page_runs_and_its_prior_fools():
+    names = {}
+    for block in blocks("docs/python.md", "python"):
+        exec(block, names)
+    assert names["result"].success.any()
+    change = (names["result"].adversarial - names["images"])[..., 1:, :, :]
+    assert change.abs().max() <= 0.05
+
+
+def test_a_prior_of_your_own_works_from_the_command_line(toy_data, tmp_path, monkeypatch):
+    (tmp_path / "my_priors.py").write_text(
+        blocks("docs/python.md", "python")[-1].partition("result =")[0]
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    (flag,) = re.findall(r"`(--model.method.priors .*)`", (REPO / "docs/python.md").read_text())
+    assert predict(toy_data, tmp_path / "run", *shlex.split(flag)) == 0
+    assert "my_priors.Grey" in (tmp_path / "run/config.yaml").read_text()
+    assert any(line["status"] == "fooled" for line in records(tmp_path / "run"))
+
+
+def test_the_pages_on_run_folders_and_reports_run(unbroken, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name in ("RUN", "runs/nes", "runs/td", "runs/texture"):
+        shutil.copytree(unbroken, name)
+    exec(blocks("docs/run-folder.md", "python")[0], {})
+    assert "torch.Size([3, 16, 16])" in capsys.readouterr().out
+    assert main([*blocks("docs/run-folder.md", "bash")[0].split()[3:], "--allow_import"]) == 0
+    assert main(blocks("docs/reports.md", "bash")[0].split()[3:]) == 0
+    assert len(list(tmp_path.glob("report*"))) == 4
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/large-runs.md"])
+def test_predict_commands_parse(page):
+    text = (REPO / page).read_text().replace("\\\n", "")
+    commands = re.findall(r"(?:lightning.bandits|scripts/run) predict ([^`#\n]*)", text)
+    assert commands
+    for command in commands:
+        assert build_parser().read(shlex.split(command)).model.budget > 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
