@@ -23,8 +23,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "FGSM", "GFCS", "L2", "NES", "PGD", "AttackResult", "Bandits", "FiniteDifferences",
-    "LeastSquares", "Linf", "MaskedLinf", "Prior", "SimBA", "Spectrum", "Square",
-    "SurrogateGradient", "Tiles", "Time", "estimate_gradient", "load_run", "run_attack",
+    "LeastSquares", "Linf", "MaskedLinf", "Prior", "SimBA", "Spectrum", "Square", "Surrogate",
+    "SurrogateGradient", "Texture", "Tiles", "Time", "estimate_gradient", "load_run", "run_attack",
 ]  # fmt: skip
 
 # Names load on first use, so that `--help` doesn't wait for torch.

@@ -52,7 +52,7 @@ def build_parser() -> Parser:
     )
     defaults = {
         "victim": DEFAULT_VICTIM,
-        "method": {"class_path": "lightning_bandits.Bandits"},
+        "method": {"class_path": "lightning_bandits.Texture"},
         "threat": {"class_path": "lightning_bandits.Linf"},
     }
     parser.add_class_arguments(AttackModule, "model", default=defaults)

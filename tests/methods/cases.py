@@ -27,8 +27,8 @@ METHODS = {
     "square": lambda surrogate: lb.Square(),
     "simba": lambda surrogate: lb.SimBA(),
     "gfcs": lambda surrogate: lb.GFCS([surrogate, surrogate]),
-    # "texture": lambda surrogate: lb.Texture(),
-    # "surrogate": lambda surrogate: lb.Surrogate([surrogate]),
+    "texture": lambda surrogate: lb.Texture(),
+    "surrogate": lambda surrogate: lb.Surrogate([surrogate]),
 }
 REFUSED = [("square", "masked")] + [(m, t) for m in ("simba", "gfcs") for t in ("linf", "masked")]
 PAIRS = [(m, t) for m in METHODS for t in THREATS if (m, t) not in REFUSED]
