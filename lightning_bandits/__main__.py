@@ -1,6 +1,5 @@
 """The program's entry: picks a command, and turns failures into an exit status."""
 
-import difflib
 import logging
 import sys
 from collections.abc import Iterator, Sequence
@@ -8,6 +7,7 @@ from contextlib import contextmanager
 from importlib import import_module
 
 from lightning_bandits import __version__
+from lightning_bandits.cli.plain import nearest
 from lightning_bandits.errors import InputError, explain
 from lightning_bandits.signals import stoppable
 
@@ -39,8 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0 if command else 2
     try:
         if command not in COMMANDS:
-            (nearest,) = difflib.get_close_matches(command, COMMANDS, n=1, cutoff=0)
-            raise InputError(f"There is no command {command!r}. Did you mean {nearest}?")
+            raise InputError(
+                f"There is no command {command!r}. Did you mean {nearest(command, COMMANDS)}?"
+            )
         with stoppable(), _speaking():
             return import_module(f"lightning_bandits.cli.{command}").main(flags)
     except SystemExit as request:  # --help, --print_config

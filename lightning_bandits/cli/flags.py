@@ -4,22 +4,19 @@ jsonargparse would keep a class's settings when another class is chosen, so that
 inherit Bandits' loss, and L2 an epsilon of 0.05. It also can't tell the nearest right name.
 """
 
-import difflib
 import inspect
 import json
 import logging
 import pkgutil
 from collections.abc import Collection, Iterator, Sequence
-from pathlib import Path
 from typing import Any
-
-import yaml
 
 import lightning_bandits
 from lightning_bandits import victims
+from lightning_bandits.cli.configs import find_config, parse_yaml, read_config
+from lightning_bandits.cli.plain import nearest
 from lightning_bandits.errors import InputError
 from lightning_bandits.methods.base import Method
-from lightning_bandits.text import read_text
 from lightning_bandits.threats import Threat
 
 log = logging.getLogger(__name__)
@@ -30,26 +27,6 @@ CHOICES: dict[str, type] = {
     "model.threat": Threat,
 }
 _SWITCHES = ("-h", "--help", "--print_config")  # they take no value
-
-
-def shipped_configs() -> Path:
-    package = Path(lightning_bandits.__file__).parent
-    return package / "_configs" if (package / "_configs").is_dir() else package.parent / "configs"
-
-
-def find_config(name: str) -> Path:
-    """A file, or else a shipped config by its name."""
-    if (path := Path(name).expanduser()).exists() and not path.is_dir():
-        return path
-    folder = shipped_configs()
-    shipped = {str(p.relative_to(folder).with_suffix("")): p for p in folder.rglob("*.yaml")}
-    short = name.removeprefix("configs/").removesuffix(".yaml")
-    if short not in shipped:
-        raise InputError(
-            f"--config {name} is neither a file nor a shipped config. Did you mean "
-            f"{_nearest(short, shipped)}?\nShipped: {', '.join(sorted(shipped))}."
-        )
-    return shipped[short]
 
 
 def as_flags(
@@ -82,7 +59,7 @@ def as_flags(
         if stem not in names and not (name.startswith("trainer.callbacks") or name == "help"):
             owner = f" of {classes[choice].__name__}" if choice in classes else ""
             raise InputError(
-                f"{origin}{name} is not a setting{owner}. Did you mean --{_nearest(name, names)}?"
+                f"{origin}{name} is not a setting{owner}. Did you mean --{nearest(name, names)}?"
             )
         flags.append((name, value))
     # Without `discard`, the default class's settings would carry over too.
@@ -102,9 +79,9 @@ def _settings(argv: Sequence[str]) -> Iterator[tuple[str, str | None, str]]:
         if value is None and word not in _SWITCHES and words and not words[0].startswith("--"):
             value = words.pop(0)
         if name == "config" and value is not None:
-            yield from _flatten(_read_config(find_config(value)), "", f"In {value}, ")
+            yield from _flatten(read_config(find_config(value)), "", f"In {value}, ")
         elif name in CHOICES and value is not None and value.lstrip().startswith("{"):
-            yield from _flatten(_parse_yaml(value, f"--{name}"), name, f"In --{name}, ")
+            yield from _flatten(parse_yaml(value, f"--{name}"), name, f"In --{name}, ")
         else:
             yield name, value, "--"
 
@@ -124,24 +101,6 @@ def _flatten(value: Any, name: str, origin: str) -> Iterator[tuple[str, str | No
         yield name, value if isinstance(value, str) else json.dumps(value, default=str), origin
 
 
-def _read_config(path: Path) -> dict[str, Any]:
-    config = _parse_yaml(read_text(path), str(path))
-    if not isinstance(config, dict):
-        raise InputError(f"{path} holds no settings. A config has lines such as `model:`.")
-    return config
-
-
-def _parse_yaml(text: str, origin: str) -> Any:
-    try:
-        # YAML allows neither tabs nor no-break spaces as indentation, but editors insert them.
-        return yaml.safe_load(text.replace("\xa0", " ").expandtabs(4))
-    except yaml.YAMLError as error:
-        raise InputError(
-            f"{origin} is not valid YAML: {' '.join(str(error).split())}\n"
-            "Check the indentation, and put Windows paths in single quotes."
-        ) from None
-
-
 def _find_class(choice: str, name: str) -> type:
     package = victims if choice == "model.victim" else lightning_bandits
     exported = {export: getattr(package, export) for export in package.__all__}
@@ -155,7 +114,7 @@ def _find_class(choice: str, name: str) -> type:
         kinds.pop(name, None)
         hint = f" For a timm model, write --{choice}.name {name}." * (package is victims)
         raise InputError(
-            f"--{choice} has no choice {name!r}. Did you mean {_nearest(name, kinds)}? "
+            f"--{choice} has no choice {name!r}. Did you mean {nearest(name, kinds)}? "
             f"The choices are {', '.join(kinds)}.{hint}"
         )
     return kinds[name]
@@ -168,12 +127,6 @@ def _is_kind(kind: object, base: type) -> bool:
 def _settings_of(classes: dict[str, type]) -> Iterator[str]:
     for choice, kind in classes.items():
         yield from (f"{choice}.{name}" for name in inspect.signature(kind).parameters)
-
-
-def _nearest(name: str, names: Collection[str]) -> str:
-    same_end = [other for other in names if other.split(".")[-1] == name.split(".")[-1]]
-    by_lower = {other.lower(): other for other in same_end or names}
-    return by_lower[difflib.get_close_matches(name.lower(), by_lower, n=1, cutoff=0)[0]]
 
 
 def _warn_if_method_is_left_behind(choice: str, flags: list[tuple[str, str | None]]) -> None:

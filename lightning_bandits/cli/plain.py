@@ -2,10 +2,17 @@
 
 import argparse
 import difflib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NoReturn
 
 from lightning_bandits.errors import InputError
+
+
+def nearest(name: str, names: Collection[str]) -> str:
+    """The likeliest name to have been meant: one with the same last part, if there is any."""
+    same_end = [other for other in names if other.split(".")[-1] == name.split(".")[-1]]
+    by_lower = {other.lower(): other for other in same_end or names}
+    return by_lower[difflib.get_close_matches(name.lower(), by_lower, n=1, cutoff=0)[0]]
 
 
 class PlainParser(argparse.ArgumentParser):
@@ -15,8 +22,7 @@ class PlainParser(argparse.ArgumentParser):
         flags = [flag for action in self._actions for flag in action.option_strings]
         for word in args or ():
             if word.startswith("--") and (name := word.partition("=")[0]) not in (*flags, "--"):
-                (nearest,) = difflib.get_close_matches(name, flags, n=1, cutoff=0)
-                self.error(f"{name} is not a flag. Did you mean {nearest}?")
+                self.error(f"{name} is not a flag. Did you mean {nearest(name, flags)}?")
         return self.parse_intermixed_args(args, namespace)
 
     def error(self, message: str) -> NoReturn:

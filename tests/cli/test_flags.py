@@ -6,7 +6,7 @@ import yaml
 
 import lightning_bandits as lb
 from lightning_bandits.__main__ import main
-from lightning_bandits.cli.flags import shipped_configs
+from lightning_bandits.cli.configs import shipped_configs
 from lightning_bandits.cli.predict import build_parser
 from lightning_bandits.runs.describe import arguments
 from tests.commands import REPO, predict
@@ -114,6 +114,20 @@ def test_bad_input_exits_2_with_a_few_lines_and_leaves_no_folder(
     assert words in message
     assert len(message.splitlines()) <= 7
     assert not (tmp_path / "run").exists()
+
+
+def test_a_section_that_stands_twice_is_not_dropped(tmp_path):
+    (tmp_path / "mine.yaml").write_text(f"{CONFIG}model:\n  count: all\n")
+    with pytest.raises(ValueError, match="`model:` stands twice"):
+        model("--config", str(tmp_path / "mine.yaml"))
+
+
+@pytest.mark.parametrize(
+    "name", ["2024", "1e3", "my data #1", "a: b", "[old]", "yes", "C:\\data", "é=1"]
+)
+def test_a_path_stays_text(name):
+    settings = build_parser().read(["--output", name, "--data.root", name])
+    assert settings.output == settings.data.root == name
 
 
 def test_a_mistyped_config_key_names_the_file_and_the_nearest_key(tmp_path, capsys):

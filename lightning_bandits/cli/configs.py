@@ -1,0 +1,60 @@
+"""Finds config files, and reads them as people save them."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+import lightning_bandits
+from lightning_bandits.cli.plain import nearest
+from lightning_bandits.errors import InputError
+from lightning_bandits.text import read_text
+
+
+def shipped_configs() -> Path:
+    package = Path(lightning_bandits.__file__).parent
+    return package / "_configs" if (package / "_configs").is_dir() else package.parent / "configs"
+
+
+def find_config(name: str) -> Path:
+    """A file, or else a shipped config by its name."""
+    if (path := Path(name).expanduser()).exists() and not path.is_dir():
+        return path
+    folder = shipped_configs()
+    shipped = {str(p.relative_to(folder).with_suffix("")): p for p in folder.rglob("*.yaml")}
+    short = name.removeprefix("configs/").removesuffix(".yaml")
+    if short not in shipped:
+        raise InputError(
+            f"--config {name} is neither a file nor a shipped config. Did you mean "
+            f"{nearest(short, shipped)}?\nShipped: {', '.join(sorted(shipped))}."
+        )
+    return shipped[short]
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    config = parse_yaml(read_text(path), str(path))
+    if not isinstance(config, dict):
+        raise InputError(f"{path} holds no settings. A config has lines such as `model:`.")
+    return config
+
+
+class _StrictLoader(yaml.SafeLoader):
+    """Of two `model:` sections, the usual loader would drop the first without a word."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        keys = [key.value for key, _ in node.value]
+        for key in keys:
+            if keys.count(key) > 1:
+                raise yaml.YAMLError(f"`{key}:` stands twice in one section. Join the two.")
+        return super().construct_mapping(node, deep)
+
+
+def parse_yaml(text: str, origin: str) -> Any:
+    try:
+        # YAML allows neither tabs nor no-break spaces as indentation, but editors insert them.
+        return yaml.load(text.replace("\xa0", " ").expandtabs(4), _StrictLoader)
+    except yaml.YAMLError as error:
+        raise InputError(
+            f"{origin} is not valid YAML: {' '.join(str(error).split())}\n"
+            "Check the indentation, and put Windows paths in single quotes."
+        ) from None
