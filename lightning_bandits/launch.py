@@ -58,7 +58,7 @@ def build_trainer(settings: dict[str, Any]) -> Trainer:
     # It says why the run is killed, if a rank dies while the others are starting.
     logging.getLogger("lightning.fabric.strategies.launchers").setLevel(logging.INFO)
     warnings.filterwarnings("ignore", message=r".*isinstance\(treespec, LeafSpec\)")  # Lightning's
-    fixed = {
+    fixed: dict[str, Any] = {
         "accelerator": accelerator_name(settings["accelerator"]),
         "precision": None,
         "logger": False,

@@ -16,6 +16,7 @@ from lightning_bandits.errors import InputError
 from lightning_bandits.isolation import full_float32
 from lightning_bandits.methods.bandits import Bandits
 from lightning_bandits.methods.base import Method
+from lightning_bandits.methods.surrogate import Surrogate
 from lightning_bandits.opening import open_victim
 from lightning_bandits.oracle import Count, PixelKind
 from lightning_bandits.outcomes import Outcome
@@ -163,7 +164,8 @@ class AttackModule(LightningModule):
 
     def _has_itself_as_surrogate(self) -> bool:
         for ensemble in ensembles_of(self.method):
-            ensemble.require_classes(self.sample, self.classes)
+            if not isinstance(self.method, Surrogate):  # which can use a model for any classes
+                ensemble.require_classes(self.sample, self.classes)
             if ensemble.holds(self.classifier):
                 log.warning(
                     "A surrogate is the victim itself, so this run is white-box. For a black-box "

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_bandits.errors import InputError, VictimError
 from lightning_bandits.losses import Goal, LossName
+from lightning_bandits.rows import take
 from lightning_bandits.settings import require_choice
 
 log = logging.getLogger(__name__)
@@ -89,7 +90,8 @@ class Scorer:
                         "Use a black-box method, such as Texture."
                     )
                 # Cloned, as autograd can't save a tensor that was made in inference mode.
-                aims = Goal(*(None if part is None else part[rows].clone() for part in goal))
+                labels, targets = take(goal, rows)
+                aims = Goal(labels.clone(), None if targets is None else targets.clone())
                 total = aims.loss(loss, logits).sum()
                 (slope,) = torch.autograd.grad(total, inputs, materialize_grads=True)
             return logits.detach(), slope

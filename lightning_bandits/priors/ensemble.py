@@ -1,6 +1,7 @@
 """The white-box models that a user offers as surrogates for the victim."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -54,8 +55,9 @@ class Ensemble:
         if (weight := first_weight(model)) is not None:
             images = images.to(weight.device, weight.dtype)
         with evaluating(model):
-            outputs = model(images)
-        outputs = getattr(outputs, "logits", outputs).reshape(len(images), -1).to(device)
+            returned = model(images)
+        outputs: Tensor = getattr(returned, "logits", returned)
+        outputs = outputs.reshape(len(images), -1).to(device)
         return torch.cat([outputs * 0, outputs], 1) if outputs.shape[1] == 1 else outputs
 
     def gradient(
@@ -82,7 +84,7 @@ class Ensemble:
 
 def ensembles_of(method: object) -> list[Ensemble]:
     """The surrogates that a method or its priors use, loaded."""
-    parts = [method, *(getattr(method, "priors", None) or ())]
+    parts: list[Any] = [method, *(getattr(method, "priors", None) or ())]
     return [part.ensemble for part in parts if hasattr(type(part), "ensemble")]
 
 
