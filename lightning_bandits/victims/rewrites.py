@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_weights
 
+_USUAL_BATCH = 8
 _LARGE_LINEAR = 2**16  # weights; below this, the call costs more than the arithmetic
 
 
@@ -77,6 +78,22 @@ def use_onednn_linear(model: nn.Module) -> bool:
     return True
 
 
+def pack_convolutions(model: nn.Module) -> bool:
+    """Lays float32 convolutions' weights out for oneDNN once. PyTorch does it on every pass."""
+    layers = [
+        layer
+        for layer in model.modules()
+        if type(layer) is nn.Conv2d
+        and (layer.weight.dtype, layer.weight.device.type) == (torch.float32, "cpu")
+        and layer.padding_mode == "zeros"
+        and not isinstance(layer.padding, str)
+    ]
+    if not layers or not torch.backends.mkldnn.is_available():
+        return False
+    _replace(model, {layer: _PackedConvolution(layer) for layer in layers})
+    return True
+
+
 def use_half_precision(model: nn.Module, dtype: torch.dtype) -> None:
     """Casts all but the last linear layer: logits in half precision would tie too often."""
     heads = {layer: _Float32Linear(layer) for layer in _linear_layers(model)[-1:]}
@@ -105,6 +122,23 @@ class _OneDnnLinear(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         return torch.ops.mkldnn._linear_pointwise(features, self.packed, self.bias, "none", [], "")
+
+
+class _PackedConvolution(nn.Module):
+    def __init__(self, layer: nn.Conv2d) -> None:
+        super().__init__()
+        self.weight, self.bias = layer.weight, layer.bias
+        self.geometry = (layer.padding, layer.stride, layer.dilation, layer.groups)
+        self.packed: Tensor | None = None
+
+    def forward(self, features: Tensor) -> Tensor:
+        onednn = torch.ops.mkldnn
+        if self.packed is None:  # the best layout depends on the input's size
+            usual = [_USUAL_BATCH, *features.shape[1:]]
+            self.packed = onednn._reorder_convolution_weight(self.weight, *self.geometry, usual)
+        return onednn._convolution_pointwise(
+            features, self.packed, self.bias, *self.geometry, "none", [], ""
+        )
 
 
 def _linear_layers(model: nn.Module) -> list[nn.Linear]:

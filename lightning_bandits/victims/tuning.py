@@ -119,6 +119,7 @@ def _candidates(classifier: Classifier, trial: _Trial) -> Iterator[tuple[Classif
         "batch norm folded": lambda c: rewrites.fold_batch_norm(c, lambda: trial.scores(c, 1)),
         "channels-last": rewrites.use_channels_last,
         "oneDNN linear layers": rewrites.use_onednn_linear,
+        "packed convolutions": rewrites.pack_convolutions,
     }
     changes = list(steps)
     while True:

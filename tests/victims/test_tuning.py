@@ -42,7 +42,7 @@ def test_a_folded_copy_gives_the_same_scores_and_leaves_the_victim_alone(name):
     victim = classifier(with_statistics(timm.create_model(name)), mean=0.5, std=0.25)
     before = fingerprint(victim), repr(victim), victim(OTHERS)
     tuned = tune(victim, SAMPLE)
-    assert tuned.description == "batch norm folded, channels-last"
+    assert tuned.description == "batch norm folded, channels-last, packed convolutions"
     torch.testing.assert_close(tuned.forward(OTHERS), before[2], rtol=1e-4, atol=1e-4)
     assert (fingerprint(victim), repr(victim)) == before[:2]
     assert torch.equal(victim(OTHERS), before[2])
