@@ -12,18 +12,15 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
-from lightning_bandits.runs.intervals import Values, interval, ratio_of_means
-from lightning_bandits.runs.load import load_run
-from lightning_bandits.runs.records import ATTACKED
-from scripts.experiments import data_flags, parser_with_data, predict
-
-VICTIMS = {
-    "ResNet-18": "--model.victim.name resnet18.a1_in1k",
-    "ResNet-50": "--model.victim.name resnet50.a1_in1k",
-    "ViT-B/16": "--model.victim Transformers --model.victim.name google/vit-base-patch16-224",
-    "blurred ResNet-18": "--model.victim Factory --model.victim.factory scripts.blurred.resnet18 "
-    "--model.victim.crop_pct 0.95 --model.victim.interpolation bicubic",
-}
+from lightning_bandits.runs.intervals import interval, ratio_of_means
+from scripts.experiments import (
+    VICTIMS,
+    data_flags,
+    paired_queries,
+    parser_with_data,
+    predict,
+    print_table,
+)
 
 
 class Row(NamedTuple):
@@ -45,6 +42,7 @@ ROWS = {
     "l2-surrogate": Row("ResNet-50", "5", 300, "l2_gfcs", "l2_surrogate", 2),
     "linf-surrogate": Row("ResNet-50", "0.05", 300, "linf_square", "linf_surrogate", 15),
 }
+SIDES = ["baseline", "ours"]
 # No method knows its budget, so a run with a larger one holds the result for a smaller one.
 BORROWED = {("linf-surrogate", "baseline"): "resnet50"}
 
@@ -54,25 +52,8 @@ def folder(output: Path, name: str, side: str) -> Path:
     return output / f"{name}-{getattr(ROWS[name], side)}"
 
 
-def paired_queries(output: Path, name: str) -> tuple[Values, Values]:
-    """Each side's queries to success, or infinity, on the images that both have attacked."""
-    paths = [folder(output, name, side) for side in ("baseline", "ours")]
-    if not all((path / "summary.json").exists() for path in paths):
-        return np.array([]), np.array([])  # an unfinished run lacks just its hardest images
-    baseline, ours = (
-        {
-            record["id"]: record["queries"] if record["status"] == "fooled" else np.inf
-            for record in load_run(path).records
-            if record["status"] in ATTACKED
-        }
-        for path in paths
-    )
-    ids = sorted(baseline.keys() & ours.keys())
-    return np.array([baseline[i] for i in ids], float), np.array([ours[i] for i in ids], float)
-
-
 def table_row(output: Path, name: str) -> list[str]:
-    row, sides = ROWS[name], paired_queries(output, name)
+    row, sides = ROWS[name], paired_queries(*(folder(output, name, side) for side in SIDES))
     costs = [np.minimum(side, row.budget) for side in sides]
     ratio = interval(ratio_of_means, *costs)
     threat = "L2" if row.ours.startswith("l2") else "Linf"
@@ -95,7 +76,7 @@ def main() -> None:
     parser.allow_abbrev = False
     parser.add_argument("--output", type=Path, default=Path("runs/queries"))
     parser.add_argument("--rows", nargs="+", default=list(ROWS), choices=list(ROWS))
-    parser.add_argument("--sides", nargs="*", default=["baseline", "ours"], help="none: just print")
+    parser.add_argument("--sides", nargs="*", default=SIDES, help="none: just print")
     parser.add_argument("--offset", type=int, default=200, help="the first 200 served for tuning")
     parser.add_argument("--images", type=int, default=200, help="misclassified ones included")
     options, passed_on = parser.parse_known_args()
@@ -111,10 +92,11 @@ def main() -> None:
             flags += [f"--model.threat.epsilon={row.epsilon}", f"--model.budget={row.budget}"]
             predict(folder(options.output, name, side), [*flags, *shared, *passed_on])
 
-    print("\n| threat | victim | budget | attacked | baseline: cost, median, success "
-          "| ours: the same | cost ratio | target | met |")  # fmt: skip
-    for cells in [["---"] * 9, *(table_row(options.output, name) for name in options.rows)]:
-        print(f"| {' | '.join(cells)} |")
+    print_table(
+        "threat | victim | budget | attacked | baseline: cost, median, success | ours: the same "
+        "| cost ratio | target | met",
+        [table_row(options.output, name) for name in options.rows],
+    )
 
 
 if __name__ == "__main__":

@@ -1,18 +1,29 @@
-"""What the experiment scripts share: their data flags, and resumable runs of `predict`."""
+"""What the experiment scripts share: their flags, resumable runs of `predict`, and tables."""
 
 import argparse
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_bandits.data import ImageNetDataModule
+from lightning_bandits.runs.intervals import Values
 from lightning_bandits.runs.load import Run, load_run
+from lightning_bandits.runs.records import ATTACKED
 from lightning_bandits.victims import Classifier
 
 REPO = Path(__file__).resolve().parent.parent
+VICTIMS = {
+    "ResNet-18": "--model.victim.name resnet18.a1_in1k",
+    "ResNet-50": "--model.victim.name resnet50.a1_in1k",
+    "ViT-B/16": "--model.victim Transformers --model.victim.name google/vit-base-patch16-224",
+    "blurred ResNet-18": "--model.victim Factory --model.victim.crop_pct 0.95 "
+    "--model.victim.factory scripts.benchmark_models.blurred_resnet18 "
+    "--model.victim.interpolation bicubic",
+}
 
 
 def parser_with_data(description: str | None) -> argparse.ArgumentParser:
@@ -34,6 +45,30 @@ def predict(output: Path, flags: list[str]) -> Run:
     if status:
         sys.exit(status)
     return load_run(output)
+
+
+def paired_queries(*folders: Path) -> list[Values]:
+    """Each run's queries to success, or infinity, on the images that all of them attacked."""
+    if not all((folder / "summary.json").exists() for folder in folders):
+        return [np.array([]) for _ in folders]  # an unfinished run lacks just its hardest images
+    runs = [
+        {
+            record["id"]: record["queries"] if record["status"] == "fooled" else np.inf
+            for record in load_run(folder).records
+            if record["status"] in ATTACKED
+        }
+        for folder in folders
+    ]
+    ids = sorted(set.intersection(*map(set, runs)))
+    return [np.array([run[id_] for id_ in ids], float) for run in runs]
+
+
+def print_table(heading: str, rows: list[list[str]]) -> None:
+    """In Markdown, as the docs hold it."""
+    columns = heading.split(" | ")
+    print()
+    for cells in [columns, ["---"] * len(columns), *rows]:
+        print(f"| {' | '.join(cells)} |")
 
 
 def correct_images(

@@ -11,7 +11,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from lightning_bandits.runs.load import Run, load_run
 from lightning_bandits.runs.metrics import figures
-from scripts.experiments import data_flags, parser_with_data, predict
+from scripts.experiments import data_flags, parser_with_data, predict, print_table
 
 METHODS = {"nes": "NES", "t": "Bandits-T", "td": "Bandits-TD"}
 
@@ -76,10 +76,11 @@ def main() -> None:
                 ours = cells(run, runs.get("nes"))
                 rows.append([victim, threat, METHODS[key], *ours, *map(str, theirs)])
 
-    print("\n| victim | threat | method | attacked | cost | mean | fail % | on NES's successes "
-          "| paper: mean | fail % | on NES's successes |")  # fmt: skip
-    for row in [["---"] * 11, *rows]:
-        print(f"| {' | '.join(row)} |")
+    print_table(
+        "victim | threat | method | attacked | cost | mean | fail % | on NES's successes "
+        "| paper: mean | fail % | on NES's successes",
+        rows,
+    )
     if set(options.victims) - set(VICTIMS):
         print("\nBeside a victim that the paper lacks stand its figures for Inception v3.")
 

@@ -16,7 +16,7 @@ from lightning_bandits.oracle import Answer, Oracle
 from lightning_bandits.priors.gratings import BANDS, FLAT, draw_gratings
 from lightning_bandits.priors.windows import bell, box
 from lightning_bandits.rng import Rng
-from lightning_bandits.rows import choose, norm, spread, unit
+from lightning_bandits.rows import norm, spread, unit
 from lightning_bandits.settings import require_positive
 from lightning_bandits.threats import L2, Linf, Threat
 
@@ -27,8 +27,7 @@ SHRINK = 8  # Linf: the moves after which a window's area has halved
 STRENGTH, WEAKEN = 0.35, 40  # L2: a patch's length over epsilon; moves until its square has halved
 WIDE = 0.18  # L2: the deviation of the opening's window
 FADE = 0.5  # L2: the share of the old change that gives way under a patch
-COVER = 0.5
-RESP, LB, LP = 1, 1, 1
+COVER = 0.5  # how strongly a place that was tried more than its share is avoided
 
 
 class State(NamedTuple):
@@ -133,7 +132,7 @@ class Texture(Method):
     def update(
         self, state: State, move: Move, answer: Answer, oracle: Oracle, asked: Tensor
     ) -> State:
-        """Keeps the better image, and learns from the rows in `asked`, whose answer is to `move`."""
+        """Keeps the better image, and learns from the rows in `asked`, which tried `move`."""
         opening = state.steps < self.opening
         band = one_hot(move.band, len(BANDS)) * asked[:, None]
         shift = answer.scores - oracle.clean_scores
@@ -163,14 +162,14 @@ class Texture(Method):
         tried = state.response > 0
         mean = state.response.sum(1, keepdim=True) / tried.sum(1, keepdim=True)
         response = torch.where(tried, state.response / mean, 1)
-        return odds * response**RESP * state.bands.promise(doubt=8) ** LB
+        return odds * response * state.bands.promise(doubt=8)
 
     def _place_odds(self, state: State) -> Tensor:
         odds = state.place_prior
         if self.place_prior:
             due = (state.places.pulls / odds).nan_to_num(1e9, 1e9)
             odds = odds * torch.exp(-COVER * (due - due.amin(1, keepdim=True)))
-        return odds * state.places.promise(doubt=2) ** LP if self.learn else odds
+        return odds * state.places.promise(doubt=2) if self.learn else odds
 
 
 def _on_sphere(change: Tensor, clean: Tensor, radius: float) -> Tensor:

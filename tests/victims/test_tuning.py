@@ -68,7 +68,7 @@ def test_the_passes_are_reported_exactly(dtype):
     seen = []
 
     def count(module, inputs):
-        if isinstance(module, nn.Conv2d):
+        if isinstance(module, nn.Flatten):
             seen.append(len(inputs[0]))
 
     with nn.modules.module.register_module_forward_pre_hook(count):

@@ -1,12 +1,17 @@
-"""A benchmark victim that can't see fine gratings, for `--model.victim Factory`."""
+"""The benchmarks' own models, for `Factory`."""
 
 import timm
 import torch
 from torch import nn
 
 
-def resnet18(sigma: float = 1.5) -> nn.Module:
-    """ResNet-18 behind a Gaussian blur of `sigma` pixels. It takes images in [0, 1]."""
+def untrained_resnet18() -> nn.Module:
+    """A useless surrogate. `Factory` seeds its weights."""
+    return timm.create_model("resnet18")
+
+
+def blurred_resnet18(sigma: float = 1.5) -> nn.Module:
+    """ResNet-18 behind a Gaussian blur of `sigma` pixels, which hides fine gratings."""
     model = timm.create_model("resnet18.a1_in1k", pretrained=True)
     config = timm.data.resolve_model_data_config(model)
     mean, std = torch.tensor(config["mean"]), torch.tensor(config["std"])
