@@ -45,8 +45,8 @@ FLAT = len(BANDS) - 1
 def draw_gratings(bands: Tensor, like: Tensor, rng: Rng) -> Tensor:
     """A random sine grating from each row's band [N], float32 and shaped as `like`."""
     channels, height, width = like.shape[1:]
-    table = torch.tensor([(*band[:4], *band.colour) for band in BANDS], dtype=torch.float64)
-    table = table.to(like.device)[bands]
+    rows = [(*band[:4], *band.colour) for band in BANDS]
+    table = like.new_tensor(rows, dtype=torch.float64)[bands]
     shortest, longest, angle, spread = table[:, :4].unbind(1)
     length, turn, phase = rng.uniform(3).double().unbind(1)
     frequency = 2 * math.pi / (shortest * (longest / shortest) ** length)

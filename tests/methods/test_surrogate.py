@@ -1,0 +1,74 @@
+import pytest
+import torch
+from torch import nn
+
+import lightning_bandits as lb
+from lightning_bandits import run_attack
+from lightning_bandits.priors.smoothing import SoftRelu, random_view
+from tests.toys import SIDE, net, pictures, predictions
+
+IMAGES = pictures(16)
+
+
+class Blind(nn.Module):
+    """Gives a model's scores, and no useful gradient. Counts the images that it sees."""
+
+    def __init__(self, model):
+        super().__init__()
+        self.model, self.seen = model, 0
+
+    def forward(self, images):
+        self.seen += len(images)
+        return self.model(images.detach()) + 0 * images.sum()
+
+
+def cost(method, threat, **options):
+    victim = net()
+    result = run_attack(victim, IMAGES, predictions(victim, IMAGES), method, threat, 100, **options)
+    return result.queries.float().mean()
+
+
+@pytest.mark.parametrize("threat", [lb.Linf(0.05), lb.L2(1.0)], ids=["linf", "l2"])
+@pytest.mark.parametrize("targets", [None, "random"])
+def test_a_good_surrogate_saves_most_queries(threat, targets):
+    guided = cost(lb.Surrogate([net()], views=False), threat, targets=targets)
+    assert guided < cost(lb.Texture(), threat, targets=targets) / 2
+
+
+def test_a_useless_surrogate_costs_little_more_than_texture():
+    threat = lb.Linf(0.08)
+    alone = cost(lb.Texture(), threat)
+    assert alone < 60  # or the budget would hide the difference
+    assert cost(lb.Surrogate([net(seed=1)]), threat) < 1.5 * alone
+
+
+def test_a_surrogate_that_agrees_but_never_pays_is_dropped():
+    blind = Blind(net())
+    cost(lb.Surrogate([blind], first_steps=1, steps=1), lb.Linf(0.02))
+    assert blind.seen / len(IMAGES) < 40  # of 100 queries
+
+
+def test_the_good_one_among_useless_surrogates_is_found():
+    threat = lb.Linf(0.05)
+    mixed = lb.Surrogate([net(seed=1), net(), net(seed=2)], views=False)
+    assert cost(mixed, threat) < cost(lb.Texture(), threat) / 2
+
+
+def test_a_surrogate_may_have_other_classes():
+    assert cost(lb.Surrogate([net(classes=3)]), lb.Linf(0.08)) < 80
+
+
+def test_a_soft_gate_keeps_relus_values_and_takes_a_sigmoids_slope():
+    values = torch.tensor([[-1.0, -0.1, 0.1, 1.0]], requires_grad=True)
+    with SoftRelu():
+        gated = nn.ReLU()(values)
+    assert torch.equal(gated, values.relu())
+    (slope,) = torch.autograd.grad(gated.sum(), values)
+    torch.testing.assert_close(slope, (6 * values / values.square().mean().sqrt()).sigmoid())
+
+
+def test_a_view_with_no_zoom_turn_or_shift_is_the_image():
+    draws = torch.tensor([[0.3 / 0.35, 0.5, 0.5, 0.5]])
+    torch.testing.assert_close(random_view(IMAGES[:1], draws), IMAGES[:1])
+    assert random_view(IMAGES[:1], 0 * draws).shape == (1, 3, SIDE, SIDE)
+    assert not torch.allclose(random_view(IMAGES[:1], 0 * draws), IMAGES[:1], atol=0.1)
