@@ -1,6 +1,6 @@
 """How fast Bandits-TD runs on ResNet-18, against the bare model and a plain loop.
 
-Run it on a quiet machine. On two CPU cores it takes about a quarter of an hour.
+Run it on a quiet machine. The plain loop takes most of the time, and --timed_steps shortens it.
 """
 
 import sys
@@ -64,7 +64,7 @@ def best_rate(model: Model, images: Tensor) -> tuple[float, int]:
     return max(rates)
 
 
-def plain_loop(model: Model, ids: list[str], clean: Tensor, labels: Tensor, budget: int) -> int:
+def plain_loop(model: Model, ids: list[str], clean: Tensor, labels: Tensor, most: int) -> int:
     """A fixed batch, and four eager passes a step: two probes, the loss, the check. Gives steps."""
     rng, tiles = Rng.for_images(0, ids, clean.device), (3, *(-(-n // 6) for n in clean.shape[2:]))
     images, weights = clean, torch.zeros(len(clean), *tiles)
@@ -76,7 +76,7 @@ def plain_loop(model: Model, ids: list[str], clean: Tensor, labels: Tensor, budg
     def upsampled(latent: Tensor) -> Tensor:
         return interpolate(latent, clean.shape[2:])
 
-    for step in range(1, budget // 2 + 1):
+    for step in range(1, most + 1):
         noise = rng.normal(*tiles) / weights[0].numel() ** 0.5
         up, down = (
             loss(images + 0.1 * unit(upsampled(weights.tanh() + n))) for n in (noise, -noise)
@@ -88,7 +88,7 @@ def plain_loop(model: Model, ids: list[str], clean: Tensor, labels: Tensor, budg
         fooled |= model(images).argmax(1) != labels
         if fooled.all():
             return step
-    return budget // 2
+    return most
 
 
 @torch.no_grad()
@@ -96,6 +96,12 @@ def main() -> None:
     parser = parser_with_data(__doc__)
     parser.add_argument("--images", type=int, default=16, help="correctly classified ones")
     parser.add_argument("--budget", type=int, default=1000)
+    parser.add_argument(
+        "--timed_steps",
+        type=int,
+        help="time only this many of the plain loop's steps, which all do the same work, and scale "
+        "them to the steps of our slowest image",
+    )
     options = parser.parse_args()
     classifier = Timm().load()
     ids, images, labels, read = correct_images(options, classifier, options.images)
@@ -103,8 +109,8 @@ def main() -> None:
     # These go first, since `predict` changes the allocator's settings for the process.
     bare, size = best_rate(classifier.model, images)
     started = time.perf_counter()
-    plain_steps = len(ids) * plain_loop(classifier, ids, images, labels, options.budget)
-    plain = time.perf_counter() - started
+    rounds = plain_loop(classifier, ids, images, labels, options.timed_steps or options.budget // 2)
+    round_time = (time.perf_counter() - started) / rounds
 
     with tempfile.TemporaryDirectory() as output:
         flags = ["predict", "--config=linf_td", "--cosine=false", "--trainer.accelerator=cpu"]
@@ -112,9 +118,12 @@ def main() -> None:
         flags += [f"--output={output}", "--trainer.callbacks+=__main__.Stopwatch"]
         if status := run_command([*flags, *data_flags(options)]):
             sys.exit(status)
-        probes = sum(record["probe_queries"] for record in load_run(output).records)
+        counts = [record["probe_queries"] for record in load_run(output).records]
     bare_after, _ = best_rate(classifier.model, images)
 
+    if options.timed_steps:
+        rounds = max(counts) // 2
+    plain, plain_steps, probes = rounds * round_time, rounds * len(ids), sum(counts)
     loop, passes, steps = TIMES["loop"], TIMES["passes"], probes / 2
     print(f"""
 {torch.get_num_threads()} threads. Bare eager model: {bare:.1f} images/s at batch {size} \
