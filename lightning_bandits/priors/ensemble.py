@@ -56,8 +56,8 @@ class Ensemble:
             images = images.to(weight.device, weight.dtype)
         with evaluating(model):
             returned = model(images)
-        outputs: Tensor = getattr(returned, "logits", returned)
-        outputs = outputs.reshape(len(images), -1).to(device)
+        found: Any = getattr(returned, "logits", returned)
+        outputs: Tensor = found.reshape(len(images), -1).to(device)
         return torch.cat([outputs * 0, outputs], 1) if outputs.shape[1] == 1 else outputs
 
     def gradient(
