@@ -40,6 +40,7 @@ VARIANTS = {
 
 class Setting(NamedTuple):
     config: str
+    epsilon: str
     victim: str
     budget: int
     images: int  # misclassified ones included
@@ -48,11 +49,15 @@ class Setting(NamedTuple):
 
 SETTINGS = {
     "texture": Setting(
-        "linf_texture", "ResNet-18", 200, 150,
+        "linf_texture", "0.05", "ResNet-18", 200, 150,
         "no-gratings no-opening no-place-prior no-learning useless-surrogate",
     ),
-    "blurred": Setting("linf_texture", "blurred ResNet-18", 200, 100, "no-learning"),
-    "surrogate": Setting("l2_surrogate", "ResNet-50", 30, 30, "no-views no-soft-gates no-texture"),
+    "blurred": Setting("linf_texture", "0.05", "blurred ResNet-18", 200, 100, "no-learning"),
+    "small": Setting("linf_texture", "4/255", "ResNet-18", 200, 80, "no-place-prior no-learning"),
+    "l2": Setting("l2_texture", "5", "ResNet-18", 200, 80, "no-place-prior no-learning"),
+    "surrogate": Setting(
+        "l2_surrogate", "5", "ResNet-50", 30, 30, "no-views no-soft-gates no-texture"
+    ),
 }  # fmt: skip
 
 
@@ -60,7 +65,7 @@ def table_row(output: Path, name: str, variant: str) -> list[str]:
     setting = SETTINGS[name]
     queries = paired_queries(output / f"{name}-{variant}", output / f"{name}-whole")
     costs = [np.minimum(side, setting.budget) for side in queries]
-    cells = [f"`{setting.config}`, {setting.victim}, {setting.budget}", variant.replace("-", " ")]
+    cells = [f"`{setting.config}` {setting.epsilon}, {setting.victim}", variant.replace("-", " ")]
     if (ratio := interval(ratio_of_means, *costs)) is None:
         return [*cells, "not run", "", ""]
     fooled = f"{np.isfinite(queries[0]).sum()} of {len(queries[0])}"
@@ -79,12 +84,12 @@ def main() -> None:
         setting = SETTINGS[name]
         flags = ["--config", setting.config, *VICTIMS[setting.victim].split(), "--cosine=false"]
         flags += [f"--model.budget={setting.budget}", f"--data.limit={setting.images}"]
-        flags += [*data_flags(options), *passed_on]
+        flags += [f"--model.threat.epsilon={setting.epsilon}", *data_flags(options), *passed_on]
         for variant in ["whole", *setting.variants.split()]:
             if variant in options.variants:
                 predict(options.output / f"{name}-{variant}", [*flags, *VARIANTS[variant]])
             rows.append(table_row(options.output, name, variant))
-    print_table("config, victim, budget | variant | fooled | cost | over the whole method's", rows)
+    print_table("setting | variant | fooled | cost | over the whole method's", rows)
 
 
 if __name__ == "__main__":
