@@ -29,7 +29,6 @@ VARIANTS = {
     "whole": [],
     "no-gratings": ["--model.method.gratings=false"],
     "no-opening": ["--model.method.opening=0"],
-    "no-place-prior": ["--model.method.place_prior=false"],
     "no-learning": ["--model.method.learn=false"],
     "useless-surrogate": ["--model.method=Surrogate", f"--model.method.surrogates={UNTRAINED}"],
     "no-views": ["--model.method.views=false"],
@@ -50,11 +49,9 @@ class Setting(NamedTuple):
 SETTINGS = {
     "texture": Setting(
         "linf_texture", "0.05", "ResNet-18", 200, 150,
-        "no-gratings no-opening no-place-prior no-learning useless-surrogate",
+        "no-gratings no-opening no-learning useless-surrogate",
     ),
-    "blurred": Setting("linf_texture", "0.05", "blurred ResNet-18", 200, 100, "no-learning"),
-    "small": Setting("linf_texture", "4/255", "ResNet-18", 200, 80, "no-place-prior no-learning"),
-    "l2": Setting("l2_texture", "5", "ResNet-18", 200, 80, "no-place-prior no-learning"),
+    "blurred": Setting("linf_texture", "4/255", "blurred ResNet-18", 200, 100, "no-learning"),
     "surrogate": Setting(
         "l2_surrogate", "5", "ResNet-50", 30, 30, "no-views no-soft-gates no-texture"
     ),

@@ -21,13 +21,11 @@ from lightning_bandits.settings import require_positive
 from lightning_bandits.threats import L2, Linf, Threat
 
 GRID = 16  # places along each side of the image
-MIDDLE = 0.3  # the deviation of the prior on places, as a share of the side
 JITTER, ASPECT = 0.4, 0.8  # the logs of the most that a window's size and shape vary
 SHRINK = 8  # Linf: the moves after which a window's area has halved
 STRENGTH, WEAKEN = 0.35, 40  # L2: a patch's length over epsilon; moves until its square has halved
 WIDE = 0.18  # L2: the deviation of the opening's window
 FADE = 0.5  # L2: the share of the old change that gives way under a patch
-COVER = 0.5  # how strongly a place that was tried more than its share is avoided
 
 
 class State(NamedTuple):
@@ -38,7 +36,7 @@ class State(NamedTuple):
     response: Tensor  # [N, bands]: how far each band moved the scores in the opening, or 0
     bands: Tally
     places: Tally
-    place_prior: Tensor  # [N, GRID * GRID]
+    room: Tensor  # [N, GRID * GRID]: the share of each place that a mask leaves free
 
 
 class Move(NamedTuple):
@@ -56,7 +54,6 @@ class Texture(Method):
         size: A patch's side over the image's. Linf: 0.55 at first, then shrinking. L2: the
             deviation of its Gaussian window, 0.045.
         gratings: False leaves flat patches only.
-        place_prior: Favour the middle of the image, and places that were tried least.
         learn: Favour the gratings and places that this image's answers show to work.
         loss: The margin, or cross-entropy if targeted.
     """
@@ -64,7 +61,6 @@ class Texture(Method):
     opening: int = 6
     size: float | None = None
     gratings: bool = True
-    place_prior: bool = True
     learn: bool = True
     loss: LossName | None = None
 
@@ -82,15 +78,12 @@ class Texture(Method):
 
     def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         clean, loss = oracle.clean, oracle.loss(oracle.clean_scores)
-        free = threat.steepest(torch.ones_like(clean[:, :1])) != 0  # inside the mask, if any
-        prior = adaptive_avg_pool2d(free.double(), GRID)
-        if self.place_prior:
-            centre = loss.new_full((len(clean), 2), 0.5)
-            prior = prior * bell(centre, torch.full_like(centre, MIDDLE), (GRID, GRID))
-        prior, response = prior.flatten(1), loss.new_zeros(len(clean), len(BANDS))
+        free = threat.steepest(torch.ones_like(clean[:, :1])) != 0
+        room = adaptive_avg_pool2d(free.double(), GRID).flatten(1)
+        response = loss.new_zeros(len(clean), len(BANDS))
         steps, swing = torch.zeros_like(oracle.goal.labels), torch.zeros_like(loss)
-        tallies = Tally.empty(response), Tally.empty(prior)
-        return State(clean, loss, steps, swing, response, *tallies, prior)
+        tallies = Tally.empty(response), Tally.empty(room)
+        return State(clean, loss, steps, swing, response, *tallies, room)
 
     def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         move = self.propose(state, oracle.clean, threat, rng)
@@ -152,7 +145,7 @@ class Texture(Method):
             torch.maximum(state.response, response),
             state.bands.add(band * patched[:, None], reward, memory=200),
             state.places.add(move.places * patched[:, None], reward, memory=100),
-            state.place_prior,
+            state.room,
         )
 
     def _band_odds(self, state: State) -> Tensor:
@@ -165,11 +158,7 @@ class Texture(Method):
         return odds * response * state.bands.promise(doubt=8)
 
     def _place_odds(self, state: State) -> Tensor:
-        odds = state.place_prior
-        if self.place_prior:
-            due = (state.places.pulls / odds).nan_to_num(1e9, 1e9)
-            odds = odds * torch.exp(-COVER * (due - due.amin(1, keepdim=True)))
-        return odds * state.places.promise(doubt=2) if self.learn else odds
+        return state.room * state.places.promise(doubt=2) if self.learn else state.room
 
 
 def _on_sphere(change: Tensor, clean: Tensor, radius: float) -> Tensor:
