@@ -13,7 +13,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from lightning_bandits.runs.intervals import interval, ratio_of_means
 from scripts.experiments import (
-    VICTIMS,
+    attack_flags,
     data_flags,
     paired_queries,
     parser_with_data,
@@ -79,9 +79,8 @@ def main() -> None:
     rows = []
     for name in options.settings:
         setting = SETTINGS[name]
-        flags = ["--config", setting.config, *VICTIMS[setting.victim].split(), "--cosine=false"]
-        flags += [f"--model.budget={setting.budget}", f"--data.limit={setting.images}"]
-        flags += [f"--model.threat.epsilon={setting.epsilon}", *data_flags(options), *passed_on]
+        flags = attack_flags(setting.config, setting.victim, setting.epsilon, setting.budget)
+        flags += [f"--data.limit={setting.images}", *data_flags(options), *passed_on]
         for variant in ["whole", *setting.variants.split()]:
             if variant in options.variants:
                 predict(options.output / f"{name}-{variant}", [*flags, *VARIANTS[variant]])

@@ -14,7 +14,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from lightning_bandits.runs.intervals import interval, ratio_of_means
 from scripts.experiments import (
-    VICTIMS,
+    attack_flags,
     data_flags,
     paired_queries,
     parser_with_data,
@@ -88,8 +88,7 @@ def main() -> None:
     for name in options.rows:
         for side in options.sides:
             row = ROWS[BORROWED.get((name, side), name)]
-            flags = ["--config", getattr(row, side), *VICTIMS[row.victim].split(), "--cosine=false"]
-            flags += [f"--model.threat.epsilon={row.epsilon}", f"--model.budget={row.budget}"]
+            flags = attack_flags(getattr(row, side), row.victim, row.epsilon, row.budget)
             predict(folder(options.output, name, side), [*flags, *shared, *passed_on])
 
     print_table(

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_bandits.data import ImageNetDataModule
 from lightning_bandits.runs.intervals import Values
-from lightning_bandits.runs.load import Run, load_run
+from lightning_bandits.runs.load import load_run
 from lightning_bandits.runs.records import ATTACKED
 from lightning_bandits.victims import Classifier
 
@@ -38,13 +38,18 @@ def data_flags(options: argparse.Namespace) -> list[str]:
     return ["--data.root", str(options.root.resolve()), *labels]
 
 
-def predict(output: Path, flags: list[str]) -> Run:
+def attack_flags(config: str, victim: str, epsilon: str, budget: int) -> list[str]:
+    """For a run that only counts queries. `victim` is a key of `VICTIMS`."""
+    flags = ["--config", config, *VICTIMS[victim].split(), "--cosine=false"]
+    return [*flags, f"--model.threat.epsilon={epsilon}", f"--model.budget={budget}"]
+
+
+def predict(output: Path, flags: list[str]) -> None:
     """Runs or resumes `predict`; exits as it did if it fails."""
     command = [sys.executable, "-m", "lightning_bandits", "predict", *flags]
     status = subprocess.run([*command, "--output", str(output.resolve())], cwd=REPO).returncode
     if status:
         sys.exit(status)
-    return load_run(output)
 
 
 def paired_queries(*folders: Path) -> list[Values]:

@@ -1,6 +1,6 @@
 """What the studies share."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -26,9 +26,6 @@ class Sample(NamedTuple):
 class Finding(NamedTuple):
     rows: list[dict[str, float | str]]  # the CSV
     figure: Figure
-
-
-Study = Callable[[Iterable[Sample], Scorer], Finding]
 
 
 def samples(
