@@ -14,7 +14,6 @@ from lightning_bandits.report import formats, plots
 from lightning_bandits.report.comparison import Comparison, Entry
 from lightning_bandits.runs.folder import Folder
 from lightning_bandits.runs.pictures import magnified, png_bytes, read_png
-from lightning_bandits.runs.records import counted
 
 GALLERY = 3  # examples from each run
 
@@ -83,7 +82,7 @@ def _outcomes(entries: list[Entry]) -> Iterator[list[str]]:
         if (record := entry.by_id.get(id_)) is None:
             return "not in this run"
         if record["status"] == "fooled":
-            return f"fooled in {counted(record, entry.model['count']):,}"
+            return f"fooled in {entry.needed[id_]:,}"
         return f"error: {record['error']}" if record["status"] == "error" else record["status"]
 
     for id_ in sorted(set().union(*(entry.by_id for entry in entries))):
