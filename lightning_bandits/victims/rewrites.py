@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_weights
 
+from lightning_bandits.victims import winograd
+
 _USUAL_BATCH = 8
 _LARGE_LINEAR = 2**16  # weights; below this, the call costs more than the arithmetic
 
@@ -94,6 +96,15 @@ def pack_convolutions(model: nn.Module) -> bool:
     return True
 
 
+def use_winograd(model: nn.Module) -> bool:
+    """Has the wide 3x3 convolutions among the packed ones multiply less."""
+    layers = [
+        layer for layer in model.modules() if isinstance(layer, _PackedConvolution) and layer.wide
+    ]
+    _replace(model, {layer: winograd.WinogradConvolution(layer) for layer in layers})
+    return bool(layers)
+
+
 def use_half_precision(model: nn.Module, dtype: torch.dtype) -> None:
     """Casts all but the last linear layer: logits in half precision would tie too often."""
     heads = {layer: _Float32Linear(layer) for layer in _linear_layers(model)[-1:]}
@@ -129,6 +140,7 @@ class _PackedConvolution(nn.Module):
         super().__init__()
         self.weight, self.bias = layer.weight, layer.bias
         self.geometry = (layer.padding, layer.stride, layer.dilation, layer.groups)
+        self.wide = winograd.suits(layer)
         self.packed: Tensor | None = None
 
     def forward(self, features: Tensor) -> Tensor:

@@ -120,6 +120,7 @@ def _candidates(classifier: Classifier, trial: _Trial) -> Iterator[tuple[Classif
         "channels-last": rewrites.use_channels_last,
         "oneDNN linear layers": rewrites.use_onednn_linear,
         "packed convolutions": rewrites.pack_convolutions,
+        "Winograd convolutions": rewrites.use_winograd,
     }
     changes = list(steps)
     while True:

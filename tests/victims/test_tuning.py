@@ -57,6 +57,16 @@ def test_a_transformers_linear_layers_go_to_onednn():
     torch.testing.assert_close(tuned.forward(OTHERS), victim(OTHERS))
 
 
+@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="torch has no oneDNN")
+def test_wide_convolutions_go_to_winograd():
+    torch.manual_seed(0)
+    wide = nn.Conv2d(4, 128, 1), nn.Conv2d(128, 128, 3, padding=1), nn.Conv2d(128, 4, 1)
+    victim = classifier(small(*wide))
+    tuned = tune(victim, SAMPLE)
+    assert "Winograd" in tuned.description
+    torch.testing.assert_close(tuned.forward(OTHERS), victim(OTHERS))
+
+
 def test_a_copy_that_is_no_faster_is_not_used(monkeypatch):
     monkeypatch.setattr(tuning._Trial, "seconds", lambda trial, forward: 1.0)
     victim = classifier(small())
