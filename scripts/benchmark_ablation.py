@@ -52,6 +52,7 @@ SETTINGS = {
         "no-gratings no-opening no-learning useless-surrogate",
     ),
     "blurred": Setting("linf_texture", "4/255", "blurred ResNet-18", 200, 100, "no-learning"),
+    "l2": Setting("l2_texture", "5", "ResNet-18", 500, 80, "no-learning"),
     "surrogate": Setting(
         "l2_surrogate", "5", "ResNet-50", 30, 30, "no-views no-soft-gates no-texture"
     ),

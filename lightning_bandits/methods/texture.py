@@ -13,7 +13,7 @@ from lightning_bandits.methods.arms import Tally, pick
 from lightning_bandits.methods.base import Method
 from lightning_bandits.methods.search import keep_better
 from lightning_bandits.oracle import Answer, Oracle
-from lightning_bandits.priors.gratings import BANDS, FLAT, draw_gratings
+from lightning_bandits.priors.gratings import BANDS, FINE, FLAT, draw_gratings
 from lightning_bandits.priors.windows import bell, box
 from lightning_bandits.rng import Rng
 from lightning_bandits.rows import norm, spread, unit
@@ -23,9 +23,12 @@ from lightning_bandits.threats import L2, Linf, Threat
 GRID = 16  # places along each side of the image
 JITTER, ASPECT = 0.4, 0.8  # the logs of the most that a window's size and shape vary
 SHRINK = 8  # Linf: the moves after which a window's area has halved
-STRENGTH, WEAKEN = 0.35, 40  # L2: a patch's length over epsilon; moves until its square has halved
+STRENGTH, WEAKEN = 0.28, 40  # L2: a patch's length over epsilon; moves until its square has halved
 WIDE = 0.18  # L2: the deviation of the opening's window
 FADE = 0.5  # L2: the share of the old change that gives way under a patch
+PLAIDS = 0.5  # L2: the share of patches with a second, fine grating on top
+MIDDLE = 0.25  # L2: the deviation of the prior on where the object is
+REACH = 0.11  # L2: the deviation of the area that an answer teaches about
 
 
 class State(NamedTuple):
@@ -36,13 +39,14 @@ class State(NamedTuple):
     response: Tensor  # [N, bands]: how far each band moved the scores in the opening, or 0
     bands: Tally
     places: Tally
-    room: Tensor  # [N, GRID * GRID]: the share of each place that a mask leaves free
+    room: Tensor  # [N, GRID * GRID]: each place's odds before any answer; 0 outside a mask
 
 
 class Move(NamedTuple):
     image: Tensor
     band: Tensor
-    places: Tensor  # [N, GRID * GRID]: how much of each place it covers
+    places: Tensor  # [N, GRID * GRID]: how much its answer says about each place
+    memory: int  # for about how many moves that holds
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,11 @@ class Texture(Method):
         clean, loss = oracle.clean, oracle.loss(oracle.clean_scores)
         free = threat.steepest(torch.ones_like(clean[:, :1])) != 0
         room = adaptive_avg_pool2d(free.double(), GRID).flatten(1)
+        if isinstance(threat, L2):
+            half = loss.new_full((len(clean), 2), 0.5)
+            room = room * (
+                1 + 2 * bell(half, torch.full_like(half, MIDDLE), (GRID, GRID)).flatten(1)
+            )
         response = loss.new_zeros(len(clean), len(BANDS))
         steps, swing = torch.zeros_like(oracle.goal.labels), torch.zeros_like(loss)
         tallies = Tally.empty(response), Tally.empty(room)
@@ -95,16 +104,21 @@ class Texture(Method):
         assert self.size is not None
         opening = state.steps < self.opening
         age = (state.steps - self.opening).clamp(min=0).double()
-        band = torch.where(opening, state.steps % len(BANDS), pick(self._band_odds(state), rng))
+        band = pick(self._band_odds(state, threat), rng)
+        band = torch.where(opening, state.steps % len(BANDS), band)
         band = band if self.gratings else torch.full_like(band, FLAT)
         wave = draw_gratings(band, clean, rng)
 
-        place = pick(self._place_odds(state), rng)
+        place = pick(self._place_odds(state, threat), rng)
         centre = (torch.stack([place // GRID, place % GRID], 1) + rng.uniform(2).double()) / GRID
         jitter, aspect = JITTER * (2 * rng.uniform(1) - 1), ASPECT * (2 * rng.uniform(1) - 1)
         sides = self.size * torch.cat([jitter + aspect, jitter - aspect], 1).double().exp()
 
         if isinstance(threat, L2):
+            if self.gratings:
+                fine = pick(age.new_tensor(FINE).expand(len(age), -1), rng)
+                plaid = ~opening & (rng.uniform() < PLAIDS)
+                wave = wave + draw_gratings(fine, clean, rng) * spread(plaid, clean)
             centre = centre.masked_fill(opening[:, None], 0.5)
             sides = sides.masked_fill(opening[:, None], WIDE)
             window = bell(centre, sides, clean.shape[2:])
@@ -112,15 +126,15 @@ class Texture(Method):
             kept = (state.image - clean) * (1 - FADE * window) * spread(~opening, clean)
             change = kept + threat.epsilon * strength * unit(window * wave)
             image = _on_sphere(change, clean, threat.epsilon)
-            places = bell(centre, sides, (GRID, GRID))
+            places, memory = bell(centre, torch.full_like(sides, REACH), (GRID, GRID)), 333
         else:
             sides = (sides / (1 + age[:, None] / SHRINK).sqrt()).clamp(max=1)
             sides = sides.masked_fill(opening[:, None], 1)
             centre = centre.clamp(sides / 2, 1 - sides / 2)
             corner = clean + threat.epsilon * wave.sign().to(clean.dtype)
             image = torch.where(box(centre, sides, clean.shape[2:]), corner, state.image)
-            places = box(centre, sides, (GRID, GRID))
-        return Move(threat.project(image, clean), band, places.flatten(1).double())
+            places, memory = box(centre, sides, (GRID, GRID)), 100
+        return Move(threat.project(image, clean), band, places.flatten(1).double(), memory)
 
     def update(
         self, state: State, move: Move, answer: Answer, oracle: Oracle, asked: Tensor
@@ -144,12 +158,13 @@ class Texture(Method):
             torch.where(patched, swing, state.swing),
             torch.maximum(state.response, response),
             state.bands.add(band * patched[:, None], reward, memory=200),
-            state.places.add(move.places * patched[:, None], reward, memory=100),
+            state.places.add(move.places * patched[:, None], reward, move.memory),
             state.room,
         )
 
-    def _band_odds(self, state: State) -> Tensor:
-        odds = state.loss.new_tensor([band.weight for band in BANDS]).expand_as(state.response)
+    def _band_odds(self, state: State, threat: Threat) -> Tensor:
+        weights = [band.l2_weight if isinstance(threat, L2) else band.weight for band in BANDS]
+        odds = state.loss.new_tensor(weights).expand_as(state.response)
         if not self.learn:
             return odds
         tried = state.response > 0
@@ -157,8 +172,11 @@ class Texture(Method):
         response = torch.where(tried, state.response / mean, 1)
         return odds * response * state.bands.promise(doubt=8)
 
-    def _place_odds(self, state: State) -> Tensor:
-        return state.room * state.places.promise(doubt=2) if self.learn else state.room
+    def _place_odds(self, state: State, threat: Threat) -> Tensor:
+        if not self.learn:
+            return state.room
+        # L2 can pile its budget on the best place. Under Linf a place is soon used up.
+        return state.room * state.places.promise(doubt=2) ** (3 if isinstance(threat, L2) else 1)
 
 
 def _on_sphere(change: Tensor, clean: Tensor, radius: float) -> Tensor:

@@ -25,21 +25,23 @@ class Band(NamedTuple):
     spread: float  # about that angle
     colour: tuple[float, float, float]
     weight: float  # before any answer
+    l2_weight: float
 
 
 # In the order in which they are tried on the whole image.
 BANDS = (
-    Band(15, 23, 45, 10, RED_CYAN, 1.0),
-    Band(14, 22, 45, 10, YELLOW_BLUE, 0.7),
-    Band(2.4, 3.6, 0, 25, GREY, 1.5),
-    Band(2.4, 3.6, 90, 25, GREY, 1.5),
-    Band(5.5, 7.5, 45, 30, YELLOW_BLUE, 0.5),
-    Band(23, 38, 45, 15, RED_CYAN, 0.7),
-    Band(2.3, 6.0, 45, 45, GREY, 1.5),
-    Band(16, 36, 45, 20, GREEN_MAGENTA, 0.5),
-    Band(1e4, 1e4, 45, 45, ANY, 0.7),  # flat, like Square's patches
+    Band(15, 23, 45, 10, RED_CYAN, 1.0, 0.5),
+    Band(14, 22, 45, 10, YELLOW_BLUE, 0.7, 0.6),
+    Band(2.4, 3.6, 0, 25, GREY, 1.5, 2.5),
+    Band(2.4, 3.6, 90, 25, GREY, 1.5, 2.0),
+    Band(5.5, 7.5, 45, 30, YELLOW_BLUE, 0.5, 0.3),
+    Band(23, 38, 45, 15, RED_CYAN, 0.7, 0.4),
+    Band(2.3, 6.0, 45, 45, GREY, 1.5, 2.5),
+    Band(16, 36, 45, 20, GREEN_MAGENTA, 0.5, 0.4),
+    Band(1e4, 1e4, 45, 45, ANY, 0.7, 0.5),  # flat, like Square's patches
 )
 FLAT = len(BANDS) - 1
+FINE = tuple(band.colour == GREY for band in BANDS)
 
 
 def draw_gratings(bands: Tensor, like: Tensor, rng: Rng) -> Tensor:

@@ -78,6 +78,20 @@ def test_it_learns_which_gratings_this_victim_answers_to():
     assert strength(learn=True) > 1.1 * strength(learn=False)
 
 
+def test_l2_learns_where_this_victim_looks():
+    def energy_in_corner(changed):
+        return changed[..., :24, :24].double().square().sum((1, 2, 3))
+
+    def model(images):
+        logit = energy_in_corner(images - 0.5) - 100
+        return torch.stack([0 * logit, logit], 1)
+
+    def best(learn):
+        return energy_in_corner(changes(lb.Texture(learn=learn), lb.L2(1.0), 60, model)).max()
+
+    assert best(learn=True) > 1.4 * best(learn=False)
+
+
 def test_a_mask_in_a_corner_gets_the_patches():
     mask = torch.zeros(SIDE, SIDE, dtype=torch.bool)
     mask[:12, :12] = True
