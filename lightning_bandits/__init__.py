@@ -4,8 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lightning_bandits.attack import AttackResult, run_attack
-    from lightning_bandits.estimation import estimate_gradient
+    from lightning_bandits.api.attack import AttackResult, run_attack
+    from lightning_bandits.api.estimation import estimate_gradient
+    from lightning_bandits.core.threats import L2, Linf, MaskedLinf
     from lightning_bandits.methods.bandits import Bandits
     from lightning_bandits.methods.descent import FGSM, NES, PGD, FiniteDifferences, LeastSquares
     from lightning_bandits.methods.gfcs import GFCS
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from lightning_bandits.priors.spectrum import Spectrum
     from lightning_bandits.priors.transfer import SurrogateGradient
     from lightning_bandits.runs.load import load_run
-    from lightning_bandits.threats import L2, Linf, MaskedLinf
 
 __version__ = "0.1.0"
 
@@ -29,8 +29,8 @@ __all__ = [
 
 # Names load on first use, so that `--help` doesn't wait for torch.
 _HOMES = {
-    "attack": "AttackResult run_attack",
-    "estimation": "estimate_gradient",
+    "api.attack": "AttackResult run_attack",
+    "api.estimation": "estimate_gradient",
     "methods.bandits": "Bandits",
     "methods.descent": "FGSM NES PGD FiniteDifferences LeastSquares",
     "methods.gfcs": "GFCS",
@@ -42,7 +42,7 @@ _HOMES = {
     "priors.spectrum": "Spectrum",
     "priors.transfer": "SurrogateGradient",
     "runs.load": "load_run",
-    "threats": "L2 Linf MaskedLinf",
+    "core.threats": "L2 Linf MaskedLinf",
 }
 
 

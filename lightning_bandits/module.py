@@ -8,25 +8,24 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from lightning_bandits import signals
 from lightning_bandits.callbacks.base import Observer
+from lightning_bandits.core.engine import Engine, Step
+from lightning_bandits.core.isolation import full_float32
+from lightning_bandits.core.method import Method, require_precision, settle
+from lightning_bandits.core.outcomes import Outcome
+from lightning_bandits.core.rules import Count, PixelKind
+from lightning_bandits.core.scores import default_batch_size
+from lightning_bandits.core.targets import TargetRule
+from lightning_bandits.core.threats import LEVELS, Threat
 from lightning_bandits.data import Batch, ImageNetDataModule
-from lightning_bandits.engine import Engine, Step
+from lightning_bandits.data.opening import open_victim
 from lightning_bandits.errors import InputError
-from lightning_bandits.isolation import full_float32
+from lightning_bandits.jobs import signals
 from lightning_bandits.methods.bandits import Bandits
-from lightning_bandits.methods.base import Method
 from lightning_bandits.methods.surrogate import Surrogate
-from lightning_bandits.opening import open_victim
-from lightning_bandits.oracle import Count, PixelKind
-from lightning_bandits.outcomes import Outcome
-from lightning_bandits.priors.ensemble import ensembles_of
-from lightning_bandits.rules import require_precision, settle
-from lightning_bandits.scores import default_batch_size
-from lightning_bandits.targets import TargetRule
-from lightning_bandits.threats import LEVELS, Threat
+from lightning_bandits.priors.surrogates.ensemble import ensembles_of
 from lightning_bandits.victims import Victim
-from lightning_bandits.victims.tuning import tune
+from lightning_bandits.victims.speed.tuning import tune
 
 log = logging.getLogger(__name__)
 

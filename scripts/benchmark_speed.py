@@ -18,10 +18,10 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from lightning_bandits import load_run
 from lightning_bandits.__main__ import main as run_command
+from lightning_bandits.core.rng import Rng
+from lightning_bandits.core.rows import unit
+from lightning_bandits.core.scores import Model
 from lightning_bandits.module import AttackModule
-from lightning_bandits.rng import Rng
-from lightning_bandits.rows import unit
-from lightning_bandits.scores import Model
 from lightning_bandits.victims import Timm
 from scripts.experiments import correct_images, data_flags, parser_with_data
 

@@ -15,10 +15,10 @@ from torch import Tensor, nn
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from lightning_bandits import L2, Linf, Square, run_attack
+from lightning_bandits.core.scores import Model
 from lightning_bandits.runs.intervals import interval, ratio_of_means
-from lightning_bandits.scores import Model
 from lightning_bandits.victims import Timm
-from lightning_bandits.victims.tuning import keep_freed_memory, tune
+from lightning_bandits.victims.speed.tuning import keep_freed_memory, tune
 from scripts.experiments import correct_images, parser_with_data
 
 

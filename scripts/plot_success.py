@@ -13,7 +13,7 @@ from matplotlib.ticker import PercentFormatter
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from lightning_bandits import load_run
-from lightning_bandits.plotting import add_legend, line_style, new_figure
+from lightning_bandits.report.plotting import add_legend, line_style, new_figure
 from scripts.experiments import paired_queries
 
 

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 from lightning.pytorch import Callback
 
-from lightning_bandits.engine import Step
-from lightning_bandits.outcomes import Outcome
+from lightning_bandits.core.engine import Step
+from lightning_bandits.core.outcomes import Outcome
 
 if TYPE_CHECKING:
     from lightning_bandits.module import AttackModule

@@ -9,10 +9,10 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_bandits.callbacks.base import Observer
-from lightning_bandits.engine import Step
+from lightning_bandits.core.engine import Step
+from lightning_bandits.core.outcomes import Outcome
+from lightning_bandits.core.rows import cosine, take
 from lightning_bandits.module import AttackModule
-from lightning_bandits.outcomes import Outcome
-from lightning_bandits.rows import cosine, take
 from lightning_bandits.runs.curves import Curve, cosine_grid, query_grid
 from lightning_bandits.runs.folder import Folder, write_json
 

@@ -4,8 +4,8 @@ from collections.abc import Collection
 from pathlib import Path
 
 from lightning_bandits.callbacks.base import Observer
+from lightning_bandits.core.outcomes import Outcome
 from lightning_bandits.module import AttackModule
-from lightning_bandits.outcomes import Outcome
 from lightning_bandits.runs import records
 from lightning_bandits.runs.folder import Folder, write_whole
 from lightning_bandits.runs.pictures import png_bytes, write_example

@@ -10,10 +10,10 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from lightning_bandits.callbacks.base import Observer
 from lightning_bandits.callbacks.curves import GradientCosine, LossTrajectories
-from lightning_bandits.callbacks.ranks import Ranks
-from lightning_bandits.engine import Step
+from lightning_bandits.core.engine import Step
+from lightning_bandits.core.outcomes import Outcome
+from lightning_bandits.jobs.ranks import Ranks
 from lightning_bandits.module import AttackModule
-from lightning_bandits.outcomes import Outcome
 from lightning_bandits.runs.curves import Points, mean_curves, success_curve
 from lightning_bandits.runs.folder import Folder
 from lightning_bandits.runs.load import Run

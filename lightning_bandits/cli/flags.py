@@ -15,9 +15,10 @@ import lightning_bandits
 from lightning_bandits import victims
 from lightning_bandits.cli.configs import find_config, parse_yaml, read_config
 from lightning_bandits.cli.plain import nearest
+from lightning_bandits.core.method import Method
+from lightning_bandits.core.threats import Threat
 from lightning_bandits.errors import InputError
-from lightning_bandits.methods.base import Method
-from lightning_bandits.threats import Threat
+from lightning_bandits.runs.describe import class_path
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +27,8 @@ CHOICES: dict[str, type] = {
     "model.method": Method,
     "model.threat": Threat,
 }
+# Released configs may hold these: --print_config wrote the path of a class's own module.
+_MOVED = {"lightning_bandits.victims.kserve.KServe": "KServe"}
 _SWITCHES = ("-h", "--help", "--print_config")  # they take no value
 
 
@@ -63,7 +66,7 @@ def as_flags(
             )
         flags.append((name, value))
     # Without `discard`, the default class's settings would carry over too.
-    flags[:0] = [(f"{c}:discard", f"{k.__module__}.{k.__qualname__}") for c, k in classes.items()]
+    flags[:0] = [(f"{c}:discard", class_path(kind)) for c, kind in classes.items()]
     return [f"--{name}" if value is None else f"--{name}={value}" for name, value in flags]
 
 
@@ -102,6 +105,7 @@ def _flatten(value: Any, name: str, origin: str) -> Iterator[tuple[str, str | No
 
 
 def _find_class(choice: str, name: str) -> type:
+    name = _MOVED.get(name, name)
     package = victims if choice == "model.victim" else lightning_bandits
     exported = {export: getattr(package, export) for export in package.__all__}
     kinds = {key: kind for key, kind in exported.items() if _is_kind(kind, CHOICES[choice])}

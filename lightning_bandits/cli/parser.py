@@ -7,9 +7,9 @@ from jsonargparse import ArgumentParser, Namespace
 from jsonargparse.typing import register_type
 
 from lightning_bandits.cli.flags import CHOICES, as_flags
+from lightning_bandits.core.threats import Pixels
 from lightning_bandits.data import ImageNetDataModule
 from lightning_bandits.errors import InputError
-from lightning_bandits.threats import Pixels
 
 register_type(Pixels, serializer=float, deserializer_exceptions=InputError)
 

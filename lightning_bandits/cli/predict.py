@@ -12,14 +12,14 @@ from pathlib import Path
 import torch
 from lightning.pytorch import Trainer
 
-from lightning_bandits import launch
 from lightning_bandits.cli.parser import DEFAULT_VICTIM, Parser
+from lightning_bandits.core.rng import derive_seed
 from lightning_bandits.errors import InputError
+from lightning_bandits.jobs import launch
+from lightning_bandits.jobs.runner import Runner
 from lightning_bandits.module import AttackModule
-from lightning_bandits.rng import derive_seed
-from lightning_bandits.runner import Runner
 from lightning_bandits.runs.summary import closing_words
-from lightning_bandits.victims.tuning import keep_freed_memory
+from lightning_bandits.victims.speed.tuning import keep_freed_memory
 
 # The Trainer's other arguments are for training, or are fixed by the way that a run is stored.
 TRAINER_FLAGS = {

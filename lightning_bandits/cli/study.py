@@ -10,17 +10,17 @@ from torch import Tensor
 from tqdm import tqdm
 
 from lightning_bandits.cli.parser import DEFAULT_VICTIM, Parser
+from lightning_bandits.core.isolation import full_float32
+from lightning_bandits.core.scores import default_batch_size
+from lightning_bandits.core.threats import LEVELS
 from lightning_bandits.data import ImageNetDataModule
+from lightning_bandits.data.opening import open_victim
 from lightning_bandits.errors import InputError
-from lightning_bandits.isolation import full_float32
-from lightning_bandits.launch import accelerator_name
-from lightning_bandits.opening import open_victim
-from lightning_bandits.scores import default_batch_size
+from lightning_bandits.jobs.launch import accelerator_name
 from lightning_bandits.studies import equivalence, signs, sparsity, spectrum, successive, tiling
 from lightning_bandits.studies.base import samples
-from lightning_bandits.threats import LEVELS
 from lightning_bandits.victims import Victim
-from lightning_bandits.victims.tuning import keep_freed_memory
+from lightning_bandits.victims.speed.tuning import keep_freed_memory
 
 STUDIES = {
     module.__name__.rpartition(".")[2]: module

@@ -13,14 +13,14 @@ import torch
 import lightning_bandits
 from lightning_bandits import victims
 from lightning_bandits.cli.plain import PlainParser
+from lightning_bandits.core.threats import Threat
 from lightning_bandits.data import ImageNetDataModule
+from lightning_bandits.data.opening import open_victim
 from lightning_bandits.errors import InputError
-from lightning_bandits.opening import open_victim
+from lightning_bandits.jobs.verify import ImageChecks, check_bookkeeping
 from lightning_bandits.runs import records
 from lightning_bandits.runs.folder import Folder
 from lightning_bandits.runs.load import read_settings
-from lightning_bandits.runs.verify import ImageChecks, check_bookkeeping
-from lightning_bandits.threats import Threat
 
 log = logging.getLogger(__name__)
 

@@ -60,7 +60,7 @@ def select(
     )
 
 
-def spread(ids: Sequence[str], count: int) -> list[str]:
+def evenly_spaced(ids: Sequence[str], count: int) -> list[str]:
     """Up to `count` ids at even steps: the first ones of sorted folders share one class."""
     count = min(count, len(ids))
     return [ids[step * len(ids) // count] for step in range(count)]

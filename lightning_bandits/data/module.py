@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 from lightning_bandits.data.accuracy import CHECKED_IMAGES, Predictions, judge, likely_cause
 from lightning_bandits.data.catalog import Catalog
 from lightning_bandits.data.images import sizes
-from lightning_bandits.data.items import Item, select, spread
+from lightning_bandits.data.items import Item, evenly_spaced, select
 from lightning_bandits.data.labels.base import Numbering
 from lightning_bandits.data.labels.classes import (
     IMAGENET_CLASSES,
@@ -126,9 +126,9 @@ class ImageNetDataModule(LightningDataModule):
         if catalog.labelling.form == "predicted":
             return
         predictions = Predictions(self._unlabelled_batches, predict)
-        checked = spread(catalog.labelled(self._selected), CHECKED_IMAGES)
+        checked = evenly_spaced(catalog.labelled(self._selected), CHECKED_IMAGES)
         # Taken from the whole source, so that the answer is the same for every selection.
-        witnesses = spread(catalog.labelled(catalog.ids), CHECKED_IMAGES)
+        witnesses = evenly_spaced(catalog.labelled(catalog.ids), CHECKED_IMAGES)
         guesses = predictions.of(checked)
         if not guesses:
             predictions.of(witnesses)
@@ -226,7 +226,9 @@ class ImageNetDataModule(LightningDataModule):
 
     def _say_if_prepared(self) -> None:
         _, height, width = self._preprocessing.shape
-        entries = [self._catalog.entries[id_] for id_ in spread(self._selected, _HEADERS_READ)]
+        entries = [
+            self._catalog.entries[id_] for id_ in evenly_spaced(self._selected, _HEADERS_READ)
+        ]
         seen = sizes(self._catalog.source, entries)
         if prepared := seen.count((width, height)):
             logger.info(

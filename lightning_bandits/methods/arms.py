@@ -4,23 +4,23 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from lightning_bandits.rng import Rng
+from lightning_bandits.core.rng import Rng
 
 
-class Tally(NamedTuple):
+class Arms(NamedTuple):
     """Fading sums of how often each arm was pulled, and of what it paid."""
 
     pulls: Tensor
     rewards: Tensor
 
     @classmethod
-    def empty(cls, like: Tensor) -> "Tally":
+    def empty(cls, like: Tensor) -> "Arms":
         return cls(like.new_zeros(like.shape), like.new_zeros(like.shape))
 
-    def add(self, pulled: Tensor, reward: Tensor, memory: int) -> "Tally":
+    def add(self, pulled: Tensor, reward: Tensor, memory: int) -> "Arms":
         """Credits `reward` [N] to the arms in `pulled`. The sums span about `memory` calls."""
         kept = 1 - 1 / memory
-        return Tally(self.pulls * kept + pulled, self.rewards * kept + pulled * reward[:, None])
+        return Arms(self.pulls * kept + pulled, self.rewards * kept + pulled * reward[:, None])
 
     def promise(self, doubt: float) -> Tensor:
         """Each arm's mean reward over that of all arms, with `doubt` average pulls mixed in."""

@@ -7,18 +7,18 @@ from typing import ClassVar, Literal, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from lightning_bandits.core.losses import LossName
+from lightning_bandits.core.method import Method
+from lightning_bandits.core.oracle import Answer, Oracle
+from lightning_bandits.core.rng import Rng
+from lightning_bandits.core.rows import choose, spread, unit
+from lightning_bandits.core.settings import require_choice, require_positive
+from lightning_bandits.core.threats import L2, Threat
 from lightning_bandits.errors import InputError
-from lightning_bandits.losses import LossName
-from lightning_bandits.methods.base import Method
-from lightning_bandits.oracle import Answer, Oracle
 from lightning_bandits.priors.base import Prior, Tiles, Time
 from lightning_bandits.priors.chain import Chain
-from lightning_bandits.priors.ensemble import Surrogates
+from lightning_bandits.priors.surrogates.ensemble import Surrogates
 from lightning_bandits.priors.transfer import SurrogateGradient
-from lightning_bandits.rng import Rng
-from lightning_bandits.rows import choose, spread, unit
-from lightning_bandits.settings import require_choice, require_positive
-from lightning_bandits.threats import L2, Threat
 
 PAPER_LINF = {"latent_lr": 100.0, "step_size": 0.01, "exploration": 1.0, "probe": 0.1}
 PAPER_L2 = {"latent_lr": 0.1, "step_size": 0.5, "exploration": 0.01, "probe": 0.01}

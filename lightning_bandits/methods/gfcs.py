@@ -7,15 +7,15 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from lightning_bandits.losses import LossName
-from lightning_bandits.methods.base import Method
+from lightning_bandits.core.losses import LossName
+from lightning_bandits.core.method import Method
+from lightning_bandits.core.oracle import Oracle
+from lightning_bandits.core.rng import Rng
+from lightning_bandits.core.rows import choose, unit
+from lightning_bandits.core.settings import require_positive
+from lightning_bandits.core.threats import L2, Threat
 from lightning_bandits.methods.search import keep_better
-from lightning_bandits.oracle import Oracle
-from lightning_bandits.priors.ensemble import DEFAULT_SURROGATES, Ensemble, Surrogates
-from lightning_bandits.rng import Rng
-from lightning_bandits.rows import choose, unit
-from lightning_bandits.settings import require_positive
-from lightning_bandits.threats import L2, Threat
+from lightning_bandits.priors.surrogates.ensemble import DEFAULT_SURROGATES, Ensemble, Surrogates
 
 
 class State(NamedTuple):

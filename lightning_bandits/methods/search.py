@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from lightning_bandits.oracle import Answer
-from lightning_bandits.rows import choose
+from lightning_bandits.core.oracle import Answer
+from lightning_bandits.core.rows import choose
 
 
 def keep_better(image: Tensor, loss: Tensor, answer: Answer) -> tuple[Tensor, Tensor, Tensor]:

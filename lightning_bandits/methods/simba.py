@@ -7,13 +7,13 @@ from typing import ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from lightning_bandits.losses import LossName
-from lightning_bandits.methods.base import Method
+from lightning_bandits.core.losses import LossName
+from lightning_bandits.core.method import Method
+from lightning_bandits.core.oracle import Oracle
+from lightning_bandits.core.rng import Rng
+from lightning_bandits.core.settings import require_count, require_positive
+from lightning_bandits.core.threats import L2, Threat
 from lightning_bandits.methods.search import keep_better
-from lightning_bandits.oracle import Oracle
-from lightning_bandits.rng import Rng
-from lightning_bandits.settings import require_count, require_positive
-from lightning_bandits.threats import L2, Threat
 
 
 class State(NamedTuple):

@@ -6,15 +6,15 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from lightning_bandits.core.losses import LossName
+from lightning_bandits.core.method import Method
+from lightning_bandits.core.oracle import Oracle
+from lightning_bandits.core.rng import Rng
+from lightning_bandits.core.rows import choose, norm, spread, unit
+from lightning_bandits.core.settings import require_count, require_positive
+from lightning_bandits.core.threats import L2, Linf, MaskedLinf, Threat
 from lightning_bandits.errors import InputError
-from lightning_bandits.losses import LossName
-from lightning_bandits.methods.base import Method
 from lightning_bandits.methods.search import keep_better
-from lightning_bandits.oracle import Oracle
-from lightning_bandits.rng import Rng
-from lightning_bandits.rows import choose, norm, spread, unit
-from lightning_bandits.settings import require_count, require_positive
-from lightning_bandits.threats import L2, Linf, MaskedLinf, Threat
 
 HALVINGS = (10, 50, 200, 500, 1000, 2000, 4000, 6000, 8000)  # of the area, in 10,000 steps
 

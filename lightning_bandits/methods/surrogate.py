@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from lightning_bandits.losses import LossName
+from lightning_bandits.core.losses import LossName
+from lightning_bandits.core.method import Method
+from lightning_bandits.core.oracle import Oracle
+from lightning_bandits.core.rng import Rng
+from lightning_bandits.core.rows import choose, cosine
+from lightning_bandits.core.settings import require_count, require_positive
+from lightning_bandits.core.threats import L2, Linf, Threat
 from lightning_bandits.methods.arms import pick
-from lightning_bandits.methods.base import Method
 from lightning_bandits.methods.texture import State as Search
 from lightning_bandits.methods.texture import Texture
-from lightning_bandits.methods.transfer import Ascent
-from lightning_bandits.oracle import Oracle
-from lightning_bandits.priors.ensemble import DEFAULT_SURROGATES, Ensemble, Surrogates
-from lightning_bandits.rng import Rng
-from lightning_bandits.rows import choose, cosine
-from lightning_bandits.settings import require_count, require_positive
-from lightning_bandits.threats import L2, Linf, Threat
+from lightning_bandits.priors.surrogates.ascent import Ascent
+from lightning_bandits.priors.surrogates.ensemble import DEFAULT_SURROGATES, Ensemble, Surrogates
 
 TEXTURE_PAYOFF = 0.15  # expected of Texture at first; of a surrogate, its agreement with the victim
 LEARNING_RATE = 0.15

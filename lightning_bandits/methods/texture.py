@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, one_hot, softplus
 
+from lightning_bandits.core.losses import LossName
+from lightning_bandits.core.method import Method
+from lightning_bandits.core.oracle import Answer, Oracle
+from lightning_bandits.core.rng import Rng
+from lightning_bandits.core.rows import norm, spread, unit
+from lightning_bandits.core.settings import require_positive
+from lightning_bandits.core.threats import L2, Linf, Threat
 from lightning_bandits.errors import InputError
-from lightning_bandits.losses import LossName
-from lightning_bandits.methods.arms import Tally, pick
-from lightning_bandits.methods.base import Method
+from lightning_bandits.methods.arms import Arms, pick
 from lightning_bandits.methods.search import keep_better
-from lightning_bandits.oracle import Answer, Oracle
 from lightning_bandits.priors.gratings import BANDS, FINE, FLAT, draw_gratings
 from lightning_bandits.priors.windows import bell, box
-from lightning_bandits.rng import Rng
-from lightning_bandits.rows import norm, spread, unit
-from lightning_bandits.settings import require_positive
-from lightning_bandits.threats import L2, Linf, Threat
 
 GRID = 16  # places along each side of the image
 JITTER, ASPECT = 0.4, 0.8  # the logs of the most that a window's size and shape vary
@@ -37,8 +37,8 @@ class State(NamedTuple):
     steps: Tensor
     swing: Tensor  # the usual size of a move's effect on the loss
     response: Tensor  # [N, bands]: how far each band moved the scores in the opening, or 0
-    bands: Tally
-    places: Tally
+    bands: Arms
+    places: Arms
     room: Tensor  # [N, GRID * GRID]: each place's odds before any answer; 0 outside a mask
 
 
@@ -91,8 +91,8 @@ class Texture(Method):
             )
         response = loss.new_zeros(len(clean), len(BANDS))
         steps, swing = torch.zeros_like(oracle.goal.labels), torch.zeros_like(loss)
-        tallies = Tally.empty(response), Tally.empty(room)
-        return State(clean, loss, steps, swing, response, *tallies, room)
+        arms = Arms.empty(response), Arms.empty(room)
+        return State(clean, loss, steps, swing, response, *arms, room)
 
     def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         move = self.propose(state, oracle.clean, threat, rng)

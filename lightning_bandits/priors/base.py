@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from lightning_bandits.oracle import Oracle
-from lightning_bandits.settings import require_count
+from lightning_bandits.core.oracle import Oracle
+from lightning_bandits.core.settings import require_count
 
 Shape = tuple[int, ...]
 

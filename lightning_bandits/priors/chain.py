@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lightning_bandits.oracle import Oracle
+from lightning_bandits.core.oracle import Oracle
+from lightning_bandits.core.rng import Rng
+from lightning_bandits.core.rows import spread, unit
 from lightning_bandits.priors.base import Prior, Shape
-from lightning_bandits.rng import Rng
-from lightning_bandits.rows import spread, unit
 
 
 class Chain:

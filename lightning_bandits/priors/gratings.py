@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_bandits.rng import Rng
+from lightning_bandits.core.rng import Rng
 
 # The principal colours of ResNet-18's and ResNet-50's gradients. Linf uses their signs.
 GREY = (0.52, 0.78, 0.35)

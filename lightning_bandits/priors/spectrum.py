@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lightning_bandits.core.settings import require_positive
 from lightning_bandits.priors.base import Prior, Shape
-from lightning_bandits.settings import require_positive
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lightning_bandits.oracle import Oracle
+from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.priors.base import Prior
-from lightning_bandits.priors.ensemble import DEFAULT_SURROGATES, Ensemble, Surrogates
+from lightning_bandits.priors.surrogates.ensemble import DEFAULT_SURROGATES, Ensemble, Surrogates
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from lightning_bandits.plotting import add_legend, line_style, new_figure
 from lightning_bandits.report.comparison import Entry
+from lightning_bandits.report.plotting import add_legend, line_style, new_figure
 from lightning_bandits.runs.curves import Points, mean_curves
 
 

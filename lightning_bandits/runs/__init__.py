@@ -1,1 +1,1 @@
-"""Run folders: their stored format, and the commands that read them."""
+"""The stored format of a run, and the figures that it holds."""

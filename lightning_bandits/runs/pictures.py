@@ -9,9 +9,9 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from lightning_bandits.core.threats import LEVELS
 from lightning_bandits.errors import InputError
 from lightning_bandits.runs.folder import write_whole
-from lightning_bandits.threats import LEVELS
 
 
 def as_uint8(image: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
+from lightning_bandits.core.outcomes import Outcome
 from lightning_bandits.errors import InputError
-from lightning_bandits.outcomes import Outcome
 from lightning_bandits.runs.folder import Folder, write_whole
 from lightning_bandits.runs.pictures import as_uint8
 

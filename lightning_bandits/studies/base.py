@@ -7,10 +7,10 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from lightning_bandits.core.losses import Goal
+from lightning_bandits.core.rng import Rng
+from lightning_bandits.core.scores import Scorer
 from lightning_bandits.errors import InputError
-from lightning_bandits.losses import Goal
-from lightning_bandits.rng import Rng
-from lightning_bandits.scores import Scorer
 
 
 class Sample(NamedTuple):

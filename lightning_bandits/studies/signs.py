@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from lightning_bandits.plotting import add_legend, line_style, new_figure
-from lightning_bandits.scores import Scorer
+from lightning_bandits.core.scores import Scorer
+from lightning_bandits.report.plotting import add_legend, line_style, new_figure
 from lightning_bandits.studies.base import Finding, Sample, mean_over_images
 
 EPSILON = 0.05

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from lightning_bandits.core.rows import unit
+from lightning_bandits.core.scores import Scorer
 from lightning_bandits.errors import InputError
-from lightning_bandits.plotting import add_legend, line_style, new_figure
-from lightning_bandits.rows import unit
-from lightning_bandits.scores import Scorer
+from lightning_bandits.report.plotting import add_legend, line_style, new_figure
 from lightning_bandits.studies.base import Finding, Sample, mean_over_images
 
 MOST_FITTED = 500  # gradients; the fit holds twice that many in memory

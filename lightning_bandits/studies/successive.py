@@ -5,13 +5,13 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from lightning_bandits.estimation import endless_oracle
-from lightning_bandits.estimators import NESEstimator
-from lightning_bandits.plotting import add_legend, line_style, new_figure
-from lightning_bandits.rows import cosine
-from lightning_bandits.scores import Scorer
+from lightning_bandits.api.estimation import endless_oracle
+from lightning_bandits.core.rows import cosine
+from lightning_bandits.core.scores import Scorer
+from lightning_bandits.core.threats import L2
+from lightning_bandits.methods.estimators import NESEstimator
+from lightning_bandits.report.plotting import add_legend, line_style, new_figure
 from lightning_bandits.studies.base import Finding, Sample, mean_over_images
-from lightning_bandits.threats import L2
 
 STEP_SIZES = (0.3, 1.0, 2.0, 4.0)  # the first is the paper's for NES
 STEPS = 5

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from lightning_bandits.plotting import line_style, new_figure
-from lightning_bandits.rows import cosine
-from lightning_bandits.scores import Scorer
+from lightning_bandits.core.rows import cosine
+from lightning_bandits.core.scores import Scorer
+from lightning_bandits.report.plotting import line_style, new_figure
 from lightning_bandits.studies.base import Finding, Sample, mean_over_images
 
 LENGTHS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32)

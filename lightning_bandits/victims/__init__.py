@@ -2,8 +2,8 @@
 
 from lightning_bandits.victims.base import Classifier, Preprocessing, Victim
 from lightning_bandits.victims.factory import Factory
-from lightning_bandits.victims.kserve import KServe
 from lightning_bandits.victims.onnx import Onnx
+from lightning_bandits.victims.served.kserve import KServe
 from lightning_bandits.victims.timm import Timm
 from lightning_bandits.victims.transformers import Transformers
 

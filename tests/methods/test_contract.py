@@ -7,7 +7,7 @@ import torch
 
 import lightning_bandits as lb
 from lightning_bandits import run_attack
-from lightning_bandits.methods.base import Method
+from lightning_bandits.core.method import Method
 from tests.methods.cases import METHODS, REFUSED, THREATS, build, every_ball, every_pair, half_mask
 from tests.toys import Watched, net, pictures, predictions
 

@@ -3,7 +3,7 @@ import torch
 
 import lightning_bandits as lb
 from lightning_bandits import estimate_gradient, run_attack
-from lightning_bandits.rows import cosine
+from lightning_bandits.core.rows import cosine
 from tests.toys import linear
 
 WEIGHT = torch.randn(1, 1, 4, 4, generator=torch.Generator().manual_seed(0))

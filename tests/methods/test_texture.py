@@ -4,9 +4,9 @@ from torch.nn.functional import one_hot
 
 import lightning_bandits as lb
 from lightning_bandits import run_attack
-from lightning_bandits.methods.arms import Tally, pick
+from lightning_bandits.core.rng import Rng
+from lightning_bandits.methods.arms import Arms, pick
 from lightning_bandits.priors.gratings import BANDS, FLAT, draw_gratings
-from lightning_bandits.rng import Rng
 from tests.toys import Watched, linear
 
 SIDE = 64
@@ -45,10 +45,10 @@ def test_arms_are_drawn_in_proportion_and_never_at_weight_zero():
 
 
 def test_an_arms_promise_is_its_mean_reward_over_the_average():
-    tally = Tally.empty(torch.zeros(1, 3))
+    arms = Arms.empty(torch.zeros(1, 3))
     for arm, reward in [(0, 3.0), (1, 1.0)] * 2:
-        tally = tally.add(one_hot(torch.tensor([arm]), 3), torch.tensor([reward]), memory=10**9)
-    torch.testing.assert_close(tally.promise(doubt=2), torch.tensor([[1.25, 0.75, 1.0]]))
+        arms = arms.add(one_hot(torch.tensor([arm]), 3), torch.tensor([reward]), memory=10**9)
+    torch.testing.assert_close(arms.promise(doubt=2), torch.tensor([[1.25, 0.75, 1.0]]))
 
 
 def test_linf_opens_on_the_whole_image_then_tries_patches_that_shrink():

@@ -1,0 +1,1 @@
+"""The core as Python functions, and the checks on what callers hand in."""

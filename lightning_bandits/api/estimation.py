@@ -1,0 +1,108 @@
+"""The paper's gradient estimation problem (definition 1), at a fixed point."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_bandits.api.inputs import as_classes, as_images, as_scoring
+from lightning_bandits.core.isolation import evaluating, full_float32
+from lightning_bandits.core.losses import Goal, LossName
+from lightning_bandits.core.method import require_precision
+from lightning_bandits.core.oracle import Ledger, Oracle
+from lightning_bandits.core.rng import Rng
+from lightning_bandits.core.rules import Rules
+from lightning_bandits.core.scores import Model, Outputs, Scorer
+from lightning_bandits.core.settings import require_count
+from lightning_bandits.core.targets import require_classes
+from lightning_bandits.core.threats import L2, Threat
+from lightning_bandits.errors import InputError
+from lightning_bandits.methods.bandits import Bandits
+from lightning_bandits.methods.descent import Descent
+
+
+class GradientEstimate(NamedTuple):
+    gradient: Tensor  # float32, like the images
+    queries: Tensor  # int [N]
+
+
+def estimate_gradient(
+    model: Model,
+    images: Tensor,
+    labels: Tensor,
+    method: Bandits | Descent,
+    rounds: int = 1,
+    seed: int = 0,
+    *,
+    threat: Threat | None = None,
+    outputs: Outputs = "auto",
+) -> GradientEstimate:
+    """Estimates the gradient of the method's loss at `images`, which don't move.
+
+    Args:
+        model: Any callable from float images [N, C, H, W] in [0, 1] to scores [N, K].
+        images: In [0, 1], or uint8.
+        labels: Class indices [N].
+        method: `Bandits` runs Algorithm 1, and only its estimate's direction has meaning. `NES`,
+            `LeastSquares`, `FiniteDifferences` and `PGD` (the true gradient) lend their estimators.
+        rounds: The bandit's rounds, of two queries each; or estimates to average.
+        seed: With an image's row, sets its draws.
+        threat: Picks the method's defaults, and nothing else. Unset: those for L2.
+        outputs: What the scores are, for where they can't tell.
+
+    Raises:
+        ValueError: On bad input, with the cause and the fix.
+    """
+    if not isinstance(method, Bandits | Descent):
+        raise InputError(
+            f"{type(method).__name__} estimates no gradient. Use Bandits, NES, LeastSquares, "
+            "FiniteDifferences or PGD."
+        )
+    require_count(rounds=rounds)
+    threat = threat or L2()
+    method, images = method.resolve(threat, targeted=False), as_images(images)
+    labels = as_classes(labels, len(images), "labels")
+    if not len(images):
+        return GradientEstimate(images.float(), labels)
+    forward, device, dtype = as_scoring(model, images)
+    require_precision(method, dtype)
+    scorer, point = Scorer(forward, outputs), images.to(device)
+    rng = Rng.for_images(seed, range(len(images)), device)
+    generators = torch.random.fork_rng([device] if device.type == "cuda" else [])
+    with generators, evaluating(model), full_float32(), torch.no_grad():
+        require_classes(labels, scorer.inspect(point), "label")
+        loss = method.loss or "cross_entropy"
+        oracle, ledger = endless_oracle(
+            scorer, point, Goal(labels.to(device)), loss, method.white_box
+        )
+        if isinstance(method, Bandits):
+            state = method.init(oracle, threat, rng)
+            for _ in range(rounds):
+                state, _ = method.learn(state, oracle, rng)
+            gradient = method.estimate(state)
+        else:
+            gradient = torch.zeros_like(point, dtype=torch.float32)
+            for _ in range(rounds):
+                gradient += method.estimator(point, oracle, rng).gradient / rounds
+    if ledger.broken.any():
+        raise InputError("The model returned NaN or infinity, so there is no gradient to estimate.")
+    return GradientEstimate(gradient.to(images.device), ledger.queries.to(images.device))
+
+
+def endless_oracle(
+    scorer: Scorer,
+    images: Tensor,
+    goal: Goal,
+    loss: LossName = "cross_entropy",
+    white_box: bool = False,
+) -> tuple[Oracle, Ledger]:
+    """An oracle that counts, but stops neither at a budget nor at a success."""
+    ledger = Ledger.open(images, scorer(images), goal)
+    return Oracle(scorer, Rules(_Nowhere(), loss, 2**62, white_box=white_box), ledger), ledger
+
+
+class _Nowhere(L2):
+    """No query is feasible, so none counts as a success."""
+
+    def contains(self, images: Tensor, clean: Tensor) -> Tensor:
+        return torch.zeros(len(images), dtype=torch.bool, device=images.device)

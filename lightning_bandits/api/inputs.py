@@ -1,0 +1,72 @@
+"""Checks the tensors that a Python caller hands in."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_bandits.core.isolation import first_weight
+from lightning_bandits.core.scores import Model
+from lightning_bandits.core.threats import LEVELS
+from lightning_bandits.errors import InputError
+from lightning_bandits.victims import Classifier
+
+
+def _as_tensor(values: Any, name: str) -> Tensor:
+    try:
+        return values.detach() if isinstance(values, Tensor) else torch.as_tensor(values)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{name} must be a tensor, not a {type(values).__name__}.") from None
+
+
+def as_images(images: Tensor) -> Tensor:
+    """Float32 or float64 images [N, C, H, W] in [0, 1]."""
+    images = _as_tensor(images, "images")
+    shape = list(images.shape)
+    if images.ndim != 4 or 0 in shape[1:]:
+        raise InputError(f"images must have shape [N, C, H, W], not {shape}. For one: image[None].")
+    if shape[1] > 4 and shape[3] in (1, 3, 4):
+        raise InputError(
+            f"images of shape {shape} have their channels last. Use images.permute(0, 3, 1, 2)."
+        )
+    if images.dtype == torch.uint8:
+        return images.float() / LEVELS
+    if images.dtype not in (torch.float32, torch.float64):
+        raise InputError(f"images must be float32, float64 or uint8, not {images.dtype}.")
+    if len(images):
+        low, high = images.min().item(), images.max().item()
+        if not images.isfinite().all():
+            raise InputError("images hold NaN or infinity. They must lie in [0, 1].")
+        if low < 0 or high > 1:
+            fix = (
+                "Divide them by 255." if low >= 0 and high > 4
+                else "If they are normalised, pass plain pixels and normalise inside the model."
+            )  # fmt: skip
+            raise InputError(f"images must lie in [0, 1], but span [{low:.7g}, {high:.7g}]. {fix}")
+    return images
+
+
+def as_classes(values: Any, count: int, name: str) -> Tensor:
+    """Int64 class indices [count]."""
+    values = _as_tensor(values, name)
+    if values.shape != (count,):
+        raise InputError(
+            f"{name} must hold one class index for each of the {count} images, but its shape is "
+            f"{list(values.shape)}."
+        )
+    if (values.long() != values).any() or (values < 0).any():
+        raise InputError(f"{name} must be whole class indices of 0 or more.")
+    return values.long()
+
+
+def as_scoring(model: Model, images: Tensor) -> tuple[Model, torch.device, torch.dtype]:
+    """`model` taking images of any float dtype, with the device and dtype that it computes in."""
+    if not callable(model):
+        raise InputError(f"model must be callable on images, and a {type(model).__name__} is not.")
+    weight = first_weight(model)
+    if isinstance(model, Classifier):
+        return model, (images if weight is None else weight).device, model.pixel_dtype
+    if weight is None:
+        return model, images.device, images.dtype
+    dtype = weight.dtype
+    return lambda batch: model(batch.to(dtype)), weight.device, dtype

@@ -1,0 +1,55 @@
+"""Contexts that set torch or a model up for an attack, and put back what they found."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_bandits.core.scores import Model
+
+
+@contextmanager
+def full_float32() -> Iterator[None]:
+    """Turns off TF32 and its like, whose 10-bit mantissa swamps a finite difference."""
+    backends: Any = torch.backends
+    switches = [
+        backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn,
+        backends.mkldnn.matmul, backends.mkldnn.conv, backends.mkldnn.rnn,
+    ]  # fmt: skip
+    with ExitStack() as stack:
+        for switch in switches:
+            if switch.fp32_precision in ("tf32", "bf16"):
+                stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+                switch.fp32_precision = "ieee"
+        for device in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
+def _module_of(model: Model) -> nn.Module | None:
+    owner = getattr(model, "__self__", model)  # a bound method, such as `net.forward`
+    return owner if isinstance(owner, nn.Module) else None
+
+
+@contextmanager
+def evaluating(model: Model) -> Iterator[None]:
+    """Eval mode, if `model` is a module; each submodule gets its own mode back."""
+    module = _module_of(model)
+    modes = [(part, part.training) for part in module.modules()] if module is not None else []
+    try:
+        for part, _ in modes:
+            part.training = False
+        yield
+    finally:
+        for part, training in modes:
+            part.training = training
+
+
+def first_weight(model: Model) -> Tensor | None:
+    """A tensor that shows on which device and in which dtype `model` computes."""
+    module = _module_of(model)
+    tensors = [] if module is None else [*module.parameters(), *module.buffers()]
+    return next((tensor for tensor in tensors if tensor.is_floating_point()), None)

@@ -1,0 +1,93 @@
+"""What the engine asks of an attack."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from lightning_bandits.core.losses import LOSSES, LossName
+from lightning_bandits.core.oracle import Oracle
+from lightning_bandits.core.rng import Rng
+from lightning_bandits.core.rules import Count, PixelKind, Rules
+from lightning_bandits.core.settings import require_choice, require_count
+from lightning_bandits.core.threats import L2, Linf, Threat
+from lightning_bandits.errors import InputError
+
+LARGE_MOVES = "linf_texture, l2_texture, linf_square, l2_square, linf_surrogate, l2_surrogate"
+
+
+class Method(ABC):
+    """An attack: a frozen dataclass of settings, with a batched `step`.
+
+    Its state is a NamedTuple of batch-first tensors (or of more such NamedTuples), which holds at
+    least `image`, the current iterate [N, C, H, W], and `loss`, the loss last seen there [N]. Rows
+    differ in age, so a schedule reads a step count from the state. A method knows nothing of
+    budgets: the oracle stops answering a row, and the engine then retires it.
+    """
+
+    loss: LossName | None
+    white_box: ClassVar[bool] = False
+    small_probes: ClassVar[bool] = False  # too small for 8-bit pixels or half precision
+
+    def resolve(self, threat: Threat, targeted: bool) -> Self:
+        """A copy with every default filled in. Refuses a threat that the method can't honour."""
+        return self
+
+    @abstractmethod
+    def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> Any:
+        """The state of new rows. Makes no query."""
+
+    @abstractmethod
+    def step(self, state: Any, oracle: Oracle, threat: Threat, rng: Rng) -> Any:
+        """The next state. Asks for at least one query for each row."""
+
+    def estimate(self, state: Any) -> Tensor | None:
+        """The gradient that the last step followed, if the method estimates one."""
+        return None
+
+    def with_defaults(self, **defaults: Any) -> Self:
+        """A copy in which settings left at None have these values."""
+        unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
+        return replace(self, **unset)  # type: ignore[type-var]
+
+    def require_threat(self, threat: Threat, *kinds: type[Linf | L2]) -> None:
+        if not isinstance(threat, kinds):
+            raise InputError(
+                f"{type(self).__name__} can't honour the threat {type(threat).__name__}. Use "
+                f"{' or '.join(kind.__name__ for kind in kinds)}, or a method for any threat: "
+                "Bandits, NES."
+            )
+
+
+def settle(
+    method: Method, threat: Threat, budget: int, count: Count, pixels: PixelKind, targeted: bool
+) -> tuple[Method, Rules]:
+    """The method with its defaults filled in, and the rules that the oracle holds it to."""
+    if not isinstance(method, Method):
+        raise InputError(f"method must be an attack such as Texture(), not {method!r}.")
+    if not isinstance(threat, Threat):
+        raise InputError(f"threat must be a threat such as Linf(0.05), not {threat!r}.")
+    require_count(budget=0 if budget is None else budget)
+    require_choice("count", count, ("all", "probes"))
+    require_choice("pixels", pixels, ("float", "uint8"))
+    if pixels == "uint8":
+        if method.small_probes:
+            raise InputError(
+                f"{type(method).__name__} probes with changes far below one 8-bit level, which "
+                f"vanish in rounding. With uint8 pixels these configs work: {LARGE_MOVES}, l2_gfcs."
+            )
+        threat = threat.for_uint8()
+    method = method.resolve(threat, targeted)
+    loss = method.loss or "margin"
+    require_choice("loss", loss, LOSSES)
+    return method, Rules(threat, loss, int(budget), count, pixels == "uint8", method.white_box)
+
+
+def require_precision(method: Method, dtype: torch.dtype) -> None:
+    if method.small_probes and dtype.itemsize < 4:
+        raise InputError(
+            f"{type(method).__name__} takes finite differences, which drown in the rounding of "
+            f"{dtype}. Run the victim in float32, or use one of {LARGE_MOVES}."
+        )

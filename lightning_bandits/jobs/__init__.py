@@ -1,0 +1,1 @@
+"""One run of the command from start to end: launching, resuming, finishing and verifying it."""

@@ -1,0 +1,58 @@
+"""The progress bar, over all ranks."""
+
+import sys
+import time
+
+from lightning.pytorch import LightningModule, Trainer
+from tqdm import tqdm
+
+from lightning_bandits.callbacks.base import Observer
+from lightning_bandits.core.engine import Step
+from lightning_bandits.core.outcomes import Outcome
+from lightning_bandits.jobs.ranks import Ranks
+from lightning_bandits.module import AttackModule
+
+FORMAT = "{desc} |{bar}| {n_fmt}/{total_fmt} images{postfix} [{elapsed}, {remaining} left]"
+
+
+class Progress(Observer):
+    """Images done, this attempt's success rate, queries a second and time left."""
+
+    def __init__(self, ranks: Ranks, images: int) -> None:
+        self.ranks, self.images = ranks, images
+        self._bar: tqdm | None = None
+        self._interval = 0.2 if sys.stderr.isatty() else 15  # a log file keeps every redraw
+
+    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._shows = trainer.is_global_zero
+
+    def on_attack_step(self, module: AttackModule, step: Step) -> None:
+        self.draw()
+
+    def on_image_end(self, module: AttackModule, outcome: Outcome) -> None:
+        self.draw()
+
+    def draw(self, final: bool = False) -> None:
+        if not self._shows:
+            return
+        before, now = self.images - len(self.ranks.plan.pending), time.monotonic()
+        if self._bar is None:
+            self._bar = tqdm(
+                desc="Attacking", total=self.images, initial=before, bar_format=FORMAT, smoothing=0
+            )
+            self._started = self._drawn = now
+        if final or now - self._drawn >= self._interval:
+            tallies = [self.ranks.tally, *self.ranks.others]
+            images, attacked, fooled, queries = (
+                sum(getattr(tally, name) for tally in tallies)
+                for name in ("images", "attacked", "fooled", "queries")
+            )
+            success = f"{fooled / attacked:.0%}" if attacked else "-"
+            speed = queries / max(now - self._started, 1e-3)
+            self._bar.n, self._drawn = before + images, now
+            self._bar.set_postfix_str(f"success {success}, {speed:,.0f} queries/s")
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self.draw(final=True)
+            self._bar.close()

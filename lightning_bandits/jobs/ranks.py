@@ -1,0 +1,123 @@
+"""Shares the images out over the ranks, and lets each rank know how the others fare.
+
+Ranks end far apart, so after start-up they meet only in the run folder, never in a collective.
+"""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from lightning.pytorch import LightningModule, Trainer
+
+from lightning_bandits.callbacks.base import Observer
+from lightning_bandits.core.engine import Step
+from lightning_bandits.core.outcomes import Outcome
+from lightning_bandits.data import ImageNetDataModule
+from lightning_bandits.errors import InputError, RankError, explain
+from lightning_bandits.jobs import signals
+from lightning_bandits.module import AttackModule
+from lightning_bandits.runs.attempts import Tally, read_tallies
+from lightning_bandits.runs.folder import Folder
+from lightning_bandits.runs.locks import Locks
+from lightning_bandits.runs.records import ATTACKED
+
+POLL = 0.5  # seconds between looks at the other ranks
+
+
+class Plan(NamedTuple):
+    """What rank 0 found in the run folder."""
+
+    pending: list[str]
+    attempt: int = 0  # 0: there is nothing to do
+    refusal: str | None = None
+
+
+class Ranks(Observer):
+    def __init__(self, output: Path, locks: Locks, data: ImageNetDataModule) -> None:
+        self.folder, self.locks, self.data = Folder(output), locks, data
+        self.plan = Plan([])
+        self.tally = Tally()
+        self.others: list[Tally] = []  # as rank 0 last saw them
+        self._module: AttackModule | None = None
+        self._started = self._polled = time.monotonic()
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self.rank, self.size = trainer.global_rank, trainer.world_size
+        self.plan = trainer.strategy.broadcast(self.plan)
+        if self.plan.refusal:
+            raise InputError(self.plan.refusal)
+        assert isinstance(pl_module, AttackModule)
+        self.data.assign(self.plan.pending[self.rank :: self.size], pl_module.batch_size)
+        if self.plan.attempt:
+            if self.rank:
+                self._join()
+            self._module = pl_module
+            self._save()
+
+    def on_attack_step(self, module: AttackModule, step: Step) -> None:
+        self.tally.queries += step.sent
+        self._poll_if_due()
+
+    def on_image_end(self, module: AttackModule, outcome: Outcome) -> None:
+        self.tally.images += 1
+        self.tally.attacked += outcome.status in ATTACKED
+        self.tally.fooled += outcome.status == "fooled"
+        self._poll_if_due()
+
+    def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.tally.state = "done"
+        self._save()
+
+    def wait_for_others(self, meanwhile: Callable[[], None]) -> None:
+        """On rank 0: returns when every rank is done, and raises if one can't be."""
+        while not self._others_are_done():
+            meanwhile()
+            signals.raise_if_received()
+            time.sleep(POLL / 5)
+
+    def report_failure(self, error: BaseException) -> None:
+        """Leaves the cause for rank 0, if the disk allows."""
+        self.tally.state = "failed"
+        self.tally.status, self.tally.message = explain(error) or (3, repr(error))
+        with suppress(OSError):
+            self._save()
+
+    def _join(self) -> None:
+        if not self.locks.is_alive(0):
+            raise InputError(
+                f"Rank {self.rank} can't see rank 0 at work in {self.folder.path}. Every node "
+                "needs the same --output, on a shared file system whose locks reach across nodes."
+            )
+        self.locks.claim_rank(self.rank)
+
+    def _save(self) -> None:
+        if self._module:
+            self.tally.audit_passes = self._module.audit_passes
+            self.tally.retries = self._module.classifier.retries
+            self.tally.seconds = time.monotonic() - self._started
+            self.tally.save(self.folder, self.plan.attempt, self.rank)
+
+    def _poll_if_due(self) -> None:
+        if time.monotonic() - self._polled < POLL:
+            return
+        self._polled = time.monotonic()
+        if self.rank == 0:
+            self._others_are_done()
+        elif not self.locks.is_alive(0):
+            raise RankError("Rank 0 has stopped, so this rank stops too.")
+        self._save()
+
+    def _others_are_done(self) -> bool:
+        ranks = range(1, self.size)
+        # Locks first: a rank that ends between the two looks has saved its last tally by then.
+        alive = [self.locks.is_alive(rank) for rank in ranks]
+        tallies = read_tallies(self.folder, self.plan.attempt) if ranks else {}
+        self.others = [tallies.get((self.plan.attempt, rank), Tally()) for rank in ranks]
+        for rank, lives, tally in zip(ranks, alive, self.others, strict=True):
+            if tally.state == "failed":
+                raise RankError(f"Rank {rank}: {tally.message}", tally.status)
+            if tally.state == "running" and not lives:
+                raise RankError(f"Rank {rank} died before it had finished its images.")
+        return all(tally.state == "done" for tally in self.others)

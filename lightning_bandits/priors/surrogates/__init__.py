@@ -1,0 +1,1 @@
+"""White-box models that stand in for the victim, and ascent on them."""

@@ -1,0 +1,103 @@
+"""The white-box models that a user offers as surrogates for the victim."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from lightning_bandits.core.isolation import evaluating, first_weight
+from lightning_bandits.core.scores import Model
+from lightning_bandits.errors import InputError
+from lightning_bandits.victims import Classifier, Timm, Victim
+
+DEFAULT_SURROGATES = ("resnet18.a1_in1k",)
+
+# A timm name or any differentiable victim. In Python, a module or function on images in [0, 1] too.
+Surrogates = Sequence[str | Victim]
+
+
+class Ensemble:
+    """Loads the surrogates and differentiates through them. Their passes are not queries."""
+
+    def __init__(self, surrogates: Surrogates) -> None:
+        if isinstance(surrogates, str) or not isinstance(surrogates, Sequence) or not surrogates:
+            raise InputError(
+                "surrogates must be a list of one or more models, such as '[resnet18.a1_in1k]'."
+            )
+        self.models = [_load(surrogate) for surrogate in surrogates]
+
+    def __len__(self) -> int:
+        return len(self.models)
+
+    def holds(self, victim: Classifier) -> bool:
+        """Whether the victim's own weights are among the surrogates."""
+        prints = [model.fingerprint for model in self.models if isinstance(model, Classifier)]
+        return victim.fingerprint is not None and victim.fingerprint in prints
+
+    def require_classes(self, images: Tensor, classes: int) -> None:
+        for index in range(len(self)):
+            self.gradient(index, images[:1], images.new_ones(1, classes))
+
+    def logits(self, index: int, images: Tensor) -> Tensor:
+        """One surrogate's logits, with their graph, on images resized to suit it."""
+        model, device = self.models[index], images.device
+        if isinstance(model, Classifier):
+            channels, *size = model.preprocessing.shape
+            weight = first_weight(model)
+            if weight is not None and weight.device != device:
+                model.to(device)
+            if images.shape[1] != channels:
+                images = images.mean(1, keepdim=True).expand(-1, channels, -1, -1)
+            if list(images.shape[2:]) != size:
+                images = interpolate(images, size, mode="bilinear", antialias=True)
+        if (weight := first_weight(model)) is not None:
+            images = images.to(weight.device, weight.dtype)
+        with evaluating(model):
+            returned = model(images)
+        found: Any = getattr(returned, "logits", returned)
+        outputs: Tensor = found.reshape(len(images), -1).to(device)
+        return torch.cat([outputs * 0, outputs], 1) if outputs.shape[1] == 1 else outputs
+
+    def gradient(
+        self, index: int, images: Tensor, weights: Tensor | Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """The gradient of a weighted sum of one surrogate's logits, in float32.
+
+        `weights` is [N, K] over the victim's classes, or a function of the surrogate's logits.
+        """
+        with torch.inference_mode(False), torch.enable_grad():
+            inputs = images.detach().clone().requires_grad_()
+            logits = self.logits(index, inputs)
+            mix = weights if isinstance(weights, Tensor) else weights(logits.detach())
+            if mix.shape != logits.shape:
+                raise InputError(
+                    f"Surrogate {index + 1} has {logits.shape[1]} classes and the victim has "
+                    f"{mix.shape[1]}. Choose a surrogate for the same classes."
+                )
+            if not logits.requires_grad:
+                raise InputError(f"Surrogate {index + 1} has no gradients. Use a torch model.")
+            (slope,) = torch.autograd.grad(logits, inputs, mix.to(logits.dtype).clone())
+        return slope.float().nan_to_num()
+
+
+def ensembles_of(method: object) -> list[Ensemble]:
+    """The surrogates that a method or its priors use, loaded."""
+    parts: list[Any] = [method, *(getattr(method, "priors", None) or ())]
+    return [part.ensemble for part in parts if hasattr(type(part), "ensemble")]
+
+
+def _load(surrogate: object) -> Model:
+    if isinstance(surrogate, str):
+        surrogate = Timm(name=surrogate)
+    if isinstance(surrogate, Victim):
+        classifier = surrogate.load()
+        if not classifier.differentiable:
+            raise InputError(
+                f"The surrogate {classifier.name} has no gradients. Use a torch model."
+            )
+        return classifier
+    if not callable(surrogate):
+        raise InputError(f"A surrogate is a timm name or a model, not {surrogate!r}.")
+    return surrogate

@@ -1,0 +1,1 @@
+"""Victims on a model server."""

@@ -1,0 +1,164 @@
+"""Rewrites that make a model faster and leave its function alone. All work in place."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.fusion import fuse_conv_bn_weights
+
+from lightning_bandits.victims.speed import winograd
+
+_USUAL_BATCH = 8
+_LARGE_LINEAR = 2**16  # weights; below this, the call costs more than the arithmetic
+
+
+def fold_batch_norm(model: nn.Module, run_once: Callable[[], object]) -> bool:
+    """Folds each batch norm into the convolution that feeds it. Says whether there was any.
+
+    The pairs are found by watching one pass, which works where tracing doesn't. It can't see a
+    second reader of the convolution's output, so the caller must compare scores afterwards.
+    """
+    from timm.layers import BatchNormAct2d, Conv2dSame
+
+    convolutions = [m for m in model.modules() if type(m) in (nn.Conv2d, Conv2dSame)]
+    norms = [m for m in model.modules() if type(m) in (nn.BatchNorm2d, BatchNormAct2d)]
+    if not convolutions or not norms:
+        return False
+    calls: Counter[nn.Module] = Counter()
+    made: dict[int, tuple[nn.Module, Tensor, int]] = {}  # holds the tensor, so ids stay unique
+    feeds: dict[Any, Any] = {}
+
+    def after_convolution(module: nn.Module, inputs: Any, output: Tensor) -> None:
+        calls[module] += 1
+        made[id(output)] = module, output, output._version
+
+    def before_norm(module: nn.Module, inputs: Any) -> None:
+        calls[module] += 1
+        source = made.get(id(inputs[0]))
+        if source and source[2] == inputs[0]._version:  # not changed in place since
+            feeds[module] = source[0]
+
+    hooks = [module.register_forward_hook(after_convolution) for module in convolutions]
+    hooks += [module.register_forward_pre_hook(before_norm) for module in norms]
+    run_once()
+    for hook in hooks:
+        hook.remove()
+
+    readers = Counter(feeds.values())
+    folded: dict[nn.Module, nn.Module] = {}
+    for norm, conv in feeds.items():
+        if calls[norm] == calls[conv] == readers[conv] == 1 and norm.running_mean is not None:
+            statistics = norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias
+            conv.weight, conv.bias = fuse_conv_bn_weights(conv.weight, conv.bias, *statistics)
+            folded[norm] = norm.act if isinstance(norm, BatchNormAct2d) else nn.Identity()
+    _replace(model, folded)
+    return bool(folded)
+
+
+def use_channels_last(model: nn.Module) -> bool:
+    """Stores the convolutions' weights channels-last, which their outputs then follow."""
+    convolutions = [module for module in model.modules() if isinstance(module, nn.Conv2d)]
+    for module in convolutions:
+        module.weight.data = module.weight.data.to(memory_format=torch.channels_last)
+    return bool(convolutions)
+
+
+def use_onednn_linear(model: nn.Module) -> bool:
+    """Sends large float32 linear layers to oneDNN; the default, MKL, is slow on AMD's CPUs."""
+    layers = [
+        layer
+        for layer in _linear_layers(model)[:-1]  # the head sees one row an image
+        if layer.weight.numel() >= _LARGE_LINEAR
+        and layer.weight.dtype == torch.float32
+        and layer.weight.device.type == "cpu"
+    ]
+    if not layers or not torch.backends.mkldnn.is_available():
+        return False
+    _replace(model, {layer: _OneDnnLinear(layer) for layer in layers})
+    return True
+
+
+def pack_convolutions(model: nn.Module) -> bool:
+    """Lays float32 convolutions' weights out for oneDNN once. PyTorch does it on every pass."""
+    layers = [
+        layer
+        for layer in model.modules()
+        if type(layer) is nn.Conv2d
+        and (layer.weight.dtype, layer.weight.device.type) == (torch.float32, "cpu")
+        and layer.padding_mode == "zeros"
+        and not isinstance(layer.padding, str)
+    ]
+    if not layers or not torch.backends.mkldnn.is_available():
+        return False
+    _replace(model, {layer: _PackedConvolution(layer) for layer in layers})
+    return True
+
+
+def use_winograd(model: nn.Module) -> bool:
+    """Has the wide 3x3 convolutions among the packed ones multiply less."""
+    layers = [
+        layer for layer in model.modules() if isinstance(layer, _PackedConvolution) and layer.wide
+    ]
+    _replace(model, {layer: winograd.WinogradConvolution(layer) for layer in layers})
+    return bool(layers)
+
+
+def use_half_precision(model: nn.Module, dtype: torch.dtype) -> None:
+    """Casts all but the last linear layer: logits in half precision would tie too often."""
+    heads = {layer: _Float32Linear(layer) for layer in _linear_layers(model)[-1:]}
+    _replace(model, heads)
+    kept = {id(weight): weight.data for head in heads for weight in head.parameters()}
+    model.to(dtype)
+    for weight in model.parameters():
+        if id(weight) in kept:
+            weight.data = kept[id(weight)].float()
+
+
+class _Float32Linear(nn.Module):
+    def __init__(self, layer: nn.Linear) -> None:
+        super().__init__()
+        self.weight, self.bias = layer.weight, layer.bias
+
+    def forward(self, features: Tensor) -> Tensor:
+        return nn.functional.linear(features.float(), self.weight, self.bias)
+
+
+class _OneDnnLinear(nn.Module):
+    def __init__(self, layer: nn.Linear) -> None:
+        super().__init__()
+        self.weight, self.bias = layer.weight, layer.bias  # some parents read these
+        self.packed = torch.ops.mkldnn._reorder_linear_weight(layer.weight.detach(), None)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return torch.ops.mkldnn._linear_pointwise(features, self.packed, self.bias, "none", [], "")
+
+
+class _PackedConvolution(nn.Module):
+    def __init__(self, layer: nn.Conv2d) -> None:
+        super().__init__()
+        self.weight, self.bias = layer.weight, layer.bias
+        self.geometry = (layer.padding, layer.stride, layer.dilation, layer.groups)
+        self.wide = winograd.suits(layer)
+        self.packed: Tensor | None = None
+
+    def forward(self, features: Tensor) -> Tensor:
+        onednn = torch.ops.mkldnn
+        if self.packed is None:  # the best layout depends on the input's size
+            usual = [_USUAL_BATCH, *features.shape[1:]]
+            self.packed = onednn._reorder_convolution_weight(self.weight, *self.geometry, usual)
+        return onednn._convolution_pointwise(
+            features, self.packed, self.bias, *self.geometry, "none", [], ""
+        )
+
+
+def _linear_layers(model: nn.Module) -> list[nn.Linear]:
+    return [module for module in model.modules() if type(module) is nn.Linear]
+
+
+def _replace(model: nn.Module, replacements: Mapping[Any, nn.Module]) -> None:
+    for parent in list(model.modules()):
+        for name, child in list(parent.named_children()):
+            if child in replacements:
+                setattr(parent, name, replacements[child].eval())
