@@ -8,6 +8,7 @@ from importlib import import_module
 
 from lightning_bandits import __version__
 from lightning_bandits.cli.plain import nearest
+from lightning_bandits.cli.wording import with_flags
 from lightning_bandits.errors import InputError, explain
 from lightning_bandits.jobs.signals import stoppable
 
@@ -51,7 +52,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         status, message = explained
         notes = getattr(error, "__notes__", [])
-        print(f"{'Error: ' * (status < 128)}{message}", *notes, sep="\n", file=sys.stderr)
+        print(
+            f"{'Error: ' * (status < 128)}{with_flags(message)}", *notes, sep="\n", file=sys.stderr
+        )
         return status
 
 
@@ -72,7 +75,7 @@ def _speaking() -> Iterator[None]:
 
 class _Plain(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        return "Warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+        return "Warning: " * (record.levelno >= logging.WARNING) + with_flags(record.getMessage())
 
 
 if __name__ == "__main__":

@@ -1,5 +1,9 @@
 """The failures that users are told about in a few lines, without a traceback."""
 
+import re
+
+_OUT_OF_MEMORY = re.compile(r"out of memory|can't allocate memory|failed to allocate", re.I)
+
 
 class InputError(ValueError):
     """Bad input or settings. The message names the cause and the fix. Exit status 2."""
@@ -25,14 +29,22 @@ class Stopped(BaseException):
         self.status = 128 + signal_number
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """As Python, PyTorch on any device, or ONNX Runtime says it."""
+    if isinstance(error, InputError | VictimError):  # already explained
+        return False
+    named = type(error).__name__ == "OutOfMemoryError"  # torch isn't imported here
+    return named or isinstance(error, MemoryError) or bool(_OUT_OF_MEMORY.search(str(error)))
+
+
 def explain(error: BaseException) -> tuple[int, str] | None:
     """The exit status and message for a failure that users should expect; None for a bug."""
     if isinstance(error, RankError | Stopped):
         return error.status, str(error)
     if isinstance(error, InputError | VictimError):
         return (2 if isinstance(error, InputError) else 3), str(error)
-    if type(error).__name__ in ("OutOfMemoryError", "MemoryError"):  # torch isn't imported here
-        return 2, "The images in flight don't fit in memory. Lower --data.batch_size."
+    if is_out_of_memory(error):
+        return 2, "The images in flight don't fit in memory. Lower `batch_size`."
     if isinstance(error, OSError) and error.errno is not None:
         place = f": {error.filename}" if error.filename else ""
         return 2, f"{error.strerror}{place}. Check the path, its permissions and the free space."

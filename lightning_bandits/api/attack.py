@@ -57,7 +57,7 @@ def run_attack(
         pixels: With `uint8`, every query is an 8-bit image inside the threat.
         targets: For a targeted attack: classes [N], one class, `random` or `least_likely`.
         batch_size: Images in flight. It changes no random draw.
-        outputs: What the scores are, for where they can't tell.
+        outputs: Whether the model returns logits or probabilities. `auto` detects it.
 
     Raises:
         ValueError: On bad input, with the cause and the fix.

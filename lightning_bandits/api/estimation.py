@@ -48,7 +48,7 @@ def estimate_gradient(
         rounds: The bandit's rounds, of two queries each; or estimates to average.
         seed: With an image's row, sets its draws.
         threat: Picks the method's defaults, and nothing else. Unset: those for L2.
-        outputs: What the scores are, for where they can't tell.
+        outputs: Whether the model returns logits or probabilities. `auto` detects it.
 
     Raises:
         ValueError: On bad input, with the cause and the fix.

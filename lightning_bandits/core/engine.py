@@ -1,13 +1,13 @@
 """Keeps a batch of unfinished images in flight, and retires each the moment that it ends."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_bandits.core.losses import Goal
-from lightning_bandits.core.method import Method
+from lightning_bandits.core.method import Method, State
 from lightning_bandits.core.oracle import Ledger, Oracle
 from lightning_bandits.core.outcomes import Outcome, conclude, screen
 from lightning_bandits.core.rng import Rng
@@ -27,7 +27,7 @@ class Step(NamedTuple):
     sent: int  # queries in this step, over all rows
     ledger: Ledger
     origin: Tensor  # the iterates before the step
-    state: Any
+    state: State
 
 
 class Engine:
@@ -53,7 +53,7 @@ class Engine:
         self._ids: list[str] = []
         self._generators: list[torch.Generator] = []
         self._ledger: Ledger
-        self._state: Any = None
+        self._state: State
 
     def feed(
         self,

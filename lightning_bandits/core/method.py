@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,12 +18,29 @@ from lightning_bandits.errors import InputError
 LARGE_MOVES = "linf_texture, l2_texture, linf_square, l2_square, linf_surrogate, l2_surrogate"
 
 
-class Method(ABC):
+class State(Protocol):
+    """What a method knows of the images in flight.
+
+    It is a NamedTuple of batch-first tensors, or of more such NamedTuples, so that the engine can
+    take rows out and put rows in.
+    """
+
+    @property
+    def image(self) -> Tensor:
+        """The current iterate, [N, C, H, W]."""
+
+    @property
+    def loss(self) -> Tensor:
+        """The loss last seen there, [N]."""
+
+
+S = TypeVar("S", bound=State)
+
+
+class Method(ABC, Generic[S]):
     """An attack: a frozen dataclass of settings, with a batched `step`.
 
-    Its state is a NamedTuple of batch-first tensors (or of more such NamedTuples), which holds at
-    least `image`, the current iterate [N, C, H, W], and `loss`, the loss last seen there [N]. Rows
-    differ in age, so a schedule reads a step count from the state. A method knows nothing of
+    Rows differ in age, so a schedule reads a step count from the state. A method knows nothing of
     budgets: the oracle stops answering a row, and the engine then retires it.
     """
 
@@ -36,14 +53,14 @@ class Method(ABC):
         return self
 
     @abstractmethod
-    def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> Any:
+    def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> S:
         """The state of new rows. Makes no query."""
 
     @abstractmethod
-    def step(self, state: Any, oracle: Oracle, threat: Threat, rng: Rng) -> Any:
+    def step(self, state: S, oracle: Oracle, threat: Threat, rng: Rng) -> S:
         """The next state. Asks for at least one query for each row."""
 
-    def estimate(self, state: Any) -> Tensor | None:
+    def estimate(self, state: S) -> Tensor | None:
         """The gradient that the last step followed, if the method estimates one."""
         return None
 

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from lightning_bandits.core.losses import Goal, LossName
+from lightning_bandits.core.outputs import unwrap, with_two_classes
 from lightning_bandits.core.rows import take
 from lightning_bandits.core.settings import require_choice
-from lightning_bandits.errors import InputError, VictimError
+from lightning_bandits.errors import InputError, VictimError, is_out_of_memory
 
 log = logging.getLogger(__name__)
 
@@ -25,10 +26,6 @@ FLOOR = -1e4  # stands in for the log of a probability of 0
 def default_batch_size(device: torch.device) -> int:
     """Images in flight. A CPU is fastest while a pass stays in its caches."""
     return 8 if device.type == "cpu" else 128
-
-
-def is_out_of_memory(error: RuntimeError) -> bool:
-    return isinstance(error, torch.OutOfMemoryError) or "can't allocate memory" in str(error)
 
 
 class Scorer:
@@ -112,13 +109,13 @@ class Scorer:
             size = min(self.pass_size, len(images) - done)
             try:
                 parts.append(run(slice(done, done + size)))
-            except RuntimeError as error:
+            except Exception as error:
                 if not is_out_of_memory(error):
                     raise
                 if size == 1:
                     raise VictimError(
                         "The victim runs out of memory on a single image. Free the device, or "
-                        "lower --data.batch_size."
+                        "lower `batch_size`."
                     ) from error
                 self.pass_size = size // 2
                 log.warning("Out of memory: going on with %d images a pass.", self.pass_size)
@@ -128,13 +125,7 @@ class Scorer:
         return [torch.cat(column) for column in zip(*parts, strict=True)]
 
     def _call(self, images: Tensor) -> Tensor:
-        returned = self.model(images)
-        try:
-            outputs = torch.as_tensor(getattr(returned, "logits", returned), device=images.device)
-        except (TypeError, ValueError, RuntimeError):
-            raise InputError(
-                f"The model returned a {type(returned).__name__}. Wrap it to return scores [N, K]."
-            ) from None
+        outputs = unwrap(self.model(images)).to(images.device)
         if outputs.ndim == 0 or len(outputs) != len(images) or outputs.squeeze().ndim > 2:
             raise InputError(
                 f"The model returned shape {list(outputs.shape)} for {len(images)} images. "
@@ -148,22 +139,21 @@ class Scorer:
         return outputs.masked_fill(outputs.isneginf(), FLOOR).masked_fill(broken, torch.nan)
 
     def _as_logits(self, outputs: Tensor) -> Tensor:
-        binary = outputs.shape[1] == 1
         if self.outputs != "probabilities":
-            return torch.cat([outputs * 0, outputs], 1) if binary else outputs
+            return with_two_classes(outputs)
         if ((outputs < 0) | (outputs > 1.001)).any():
             raise InputError(
                 "The victim's outputs were taken for probabilities, but one lies outside [0, 1]. "
-                "Set --model.victim.outputs logits (in Python, outputs='logits')."
+                "Set `outputs` to logits."
             )
-        if binary:
+        if outputs.shape[1] == 1:
             outputs = torch.cat([1 - outputs, outputs], 1)
         return outputs.clamp(min=1e-300).log().masked_fill(outputs <= 0, FLOOR)
 
 
 NEEDS_SCORES = (
     "The model returns {}, but these attacks need scores. Have it return logits or probabilities; "
-    "if these are scores, set --model.victim.outputs (in Python, outputs=)."
+    "if these are scores, set `outputs` to say of which kind."
 )
 
 
@@ -181,7 +171,7 @@ def _recognise(outputs: Tensor) -> Outputs:
         if in_unit:
             log.warning(
                 "The victim's one output lies in [0, 1], so it is read as the probability of "
-                "class 1. If it is a logit, set --model.victim.outputs logits."
+                "class 1. If it is a logit, set `outputs` to logits."
             )
         return "probabilities" if in_unit else "logits"
     if not in_unit or ((outputs.sum(1) - 1).abs() > 0.02).any():

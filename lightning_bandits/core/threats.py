@@ -158,7 +158,7 @@ class MaskedLinf(Linf):
                 raise InputError(f"A mask has shape [H, W], not {list(mask.shape)}.")
             return mask.cpu() != 0
         if not mask:
-            raise InputError("MaskedLinf needs --model.threat.mask, a black and white image.")
+            raise InputError("MaskedLinf needs `mask`, a black and white image.")
         try:
             with Image.open(Path(self.mask).expanduser()) as image:
                 grey, alpha = np.moveaxis(np.array(image.convert("RGBA").convert("LA")), 2, 0)

@@ -33,7 +33,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bandits(Method):
+class Bandits(Method[State]):
     """Bandits-TD, or Bandits-T with the time prior alone. Unset values are the paper's.
 
     Args:

@@ -29,7 +29,7 @@ class State(NamedTuple):
     gradient: Tensor
 
 
-class Descent(Method):
+class Descent(Method[State]):
     """Estimate the gradient, take the threat's steepest step, project."""
 
     step_size: float | None

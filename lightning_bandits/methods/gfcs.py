@@ -26,7 +26,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GFCS(Method):
+class GFCS(Method[State]):
     """Steps along a surrogate's gradient, or a random mix of its logits' where that fails.
 
     Args:

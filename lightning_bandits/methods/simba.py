@@ -24,7 +24,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SimBA(Method):
+class SimBA(Method[State]):
     """Tries plus, then minus, a step along one low-frequency DCT direction at a time.
 
     Args:

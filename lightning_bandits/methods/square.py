@@ -49,7 +49,7 @@ class Window(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Square(Method):
+class Square(Method[State]):
     """Square Attack: random search over squares on the edge of the threat.
 
     Args:

@@ -43,7 +43,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Surrogate(Method):
+class Surrogate(Method[State]):
     """Our attack with white-box models of your own, which falls back on Texture's moves.
 
     Args:

@@ -50,7 +50,7 @@ class Move(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Texture(Method):
+class Texture(Method[State]):
     """Our attack with no surrogate: random search over patches of colour gratings.
 
     Args:

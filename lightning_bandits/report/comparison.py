@@ -12,7 +12,7 @@ import numpy as np
 from lightning_bandits.errors import InputError
 from lightning_bandits.runs.intervals import Interval, Values, interval, proportion, ratio_of_means
 from lightning_bandits.runs.load import Run, load_run
-from lightning_bandits.runs.records import ATTACKED, Record, counted
+from lightning_bandits.runs.records import ATTACKED, Record, cost, counted
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Entry:
     @cached_property
     def costs(self) -> dict[str, int]:
         """For each attacked image; a failure costs the budget."""
-        attacked = (record["id"] for record in self.run.records if record["status"] in ATTACKED)
-        return {id_: self.needed.get(id_, self.model["budget"]) for id_ in attacked}
+        attacked = (record for record in self.run.records if record["status"] in ATTACKED)
+        return {r["id"]: cost(r, self.model["budget"], self.model["count"]) for r in attacked}
 
     def class_name(self, index: int | None) -> str:
         names = self.run.manifest["victim"]["class_names"] or []

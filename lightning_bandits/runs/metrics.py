@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from lightning_bandits.runs.records import STATUSES, Record, counted
+from lightning_bandits.runs.records import ATTACKED, STATUSES, Record, cost, counted
 
 
 class AttackFigures(Metric):
@@ -16,7 +16,8 @@ class AttackFigures(Metric):
     full_state_update = False
     statuses: Tensor
     clean: Tensor  # images with a label and a prediction, and the correct ones among them
-    needed: list[Tensor]
+    costs: Tensor  # summed over the attacked images
+    needed: list[Tensor]  # the queries of each success
 
     def __init__(self, budget: int, count: str) -> None:
         # Ranks end far apart, so their records meet in the run folder, not in a collective.
@@ -24,6 +25,7 @@ class AttackFigures(Metric):
         self.budget, self.count = budget, count
         self.add_state("statuses", torch.zeros(len(STATUSES), dtype=torch.long), "sum")
         self.add_state("clean", torch.zeros(2, dtype=torch.long), "sum")
+        self.add_state("costs", torch.tensor(0), "sum")
         self.add_state("needed", [], "cat")
 
     def update(self, records: Iterable[Record]) -> None:
@@ -33,13 +35,15 @@ class AttackFigures(Metric):
         needed = [counted(r, self.count) for r in records if r["status"] == "fooled"]
         self.statuses += torch.tensor([statuses.count(status) for status in STATUSES])
         self.clean += torch.tensor([len(judged), sum(judged)])
+        self.costs += sum(
+            cost(r, self.budget, self.count) for r in records if r["status"] in ATTACKED
+        )
         self.needed.append(torch.tensor(needed, dtype=torch.float64))
 
     def compute(self) -> dict[str, Any]:
         fooled, survived, misclassified, errors = self.statuses.tolist()
         judged, correct = self.clean.tolist()
         needed, attacked = torch.cat(self.needed), fooled + survived
-        spent = needed.sum().item()
         return {
             "images": attacked + misclassified + errors,
             "clean_accuracy": correct / judged if judged else None,
@@ -48,9 +52,9 @@ class AttackFigures(Metric):
             "misclassified": misclassified,
             "errors": errors,
             "success_rate": fooled / attacked if attacked else None,
-            "mean_queries": spent / fooled if fooled else None,
+            "mean_queries": needed.sum().item() / fooled if fooled else None,
             "median_queries": needed.quantile(0.5).item() if fooled else None,
-            "cost": (spent + survived * self.budget) / attacked if attacked else None,
+            "cost": self.costs.item() / attacked if attacked else None,
         }
 
 

@@ -53,6 +53,11 @@ def counted(record: Record, count: str) -> int:
     return record["queries" if count == "all" else "probe_queries"]
 
 
+def cost(record: Record, budget: int, count: str) -> int:
+    """What an attacked image costs: its queries if it was fooled, and else the whole budget."""
+    return counted(record, count) if record["status"] == "fooled" else budget
+
+
 def append(path: Path, record: Record) -> None:
     """Once this returns, the image is finished."""
     with path.open("ab") as file:

@@ -3,24 +3,23 @@
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import chain
-from typing import Any, Literal, Self
+from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lightning_bandits.errors import InputError, VictimError
+from lightning_bandits.core.outputs import unwrap
+from lightning_bandits.core.scores import Outputs
+from lightning_bandits.errors import InputError, VictimError, is_out_of_memory
 from lightning_bandits.victims.preprocessing import Preprocessing
 
 __all__ = ["Classifier", "Outputs", "PerChannel", "Preprocessing", "Victim"]
 
-Outputs = Literal["auto", "logits", "probabilities"]
 PerChannel = float | list[float] | None
 
-_OUT_OF_MEMORY = re.compile(r"out of memory|can't allocate memory|failed to allocate", re.I)
 _WRONG_SHAPE = re.compile(r"shape|size|dimension|channel|height|width", re.I)
 
 
@@ -101,14 +100,12 @@ class Classifier(nn.Module):
             pixels.div_(self.std)
         try:
             answer = self.model(pixels.to(self.input_dtype))
-        except (InputError, VictimError, MemoryError, torch.OutOfMemoryError):
-            raise
         except Exception as error:
-            if _OUT_OF_MEMORY.search(str(error)):
+            if isinstance(error, InputError | VictimError) or is_out_of_memory(error):
                 raise
             raise self._explain(error, images) from error
         self._answered = True
-        return _as_tensor(answer, self.name).to(images.device)
+        return unwrap(answer, self.name).to(images.device)
 
     def _explain(self, error: Exception, images: Tensor) -> Exception:
         if not self._answered and _WRONG_SHAPE.search(str(error)):
@@ -159,27 +156,3 @@ def _per_channel(
             "[0, 1]. Divide both mean and std by 255."
         )
     return torch.tensor(numbers, dtype=dtype).view(1, -1, 1, 1)
-
-
-def _as_tensor(answer: Any, name: str) -> Tensor:
-    """Finds the scores in the containers that models return."""
-    if hasattr(answer, "logits"):
-        answer = answer.logits
-    elif isinstance(answer, Mapping) and "logits" in answer:
-        answer = answer["logits"]
-    elif isinstance(answer, Mapping) and len(answer) == 1:
-        (answer,) = answer.values()
-    elif isinstance(answer, tuple | list) and answer:
-        if getattr(answer[0], "ndim", 0) >= 2:  # (logits, features)
-            answer = answer[0]
-        elif all(isinstance(row, Tensor) and row.shape == answer[0].shape for row in answer):
-            answer = torch.stack(list(answer))
-    if isinstance(answer, Tensor):
-        return answer
-    try:
-        return torch.from_numpy(np.array(answer))
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(
-            f"{name} returned a {type(answer).__name__} that is not an array of numbers. "
-            "These attacks need scores: a tensor or array of shape [images, classes]."
-        ) from None

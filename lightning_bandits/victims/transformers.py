@@ -24,7 +24,7 @@ class Transformers(Victim):
 
     Args:
         name: A name on the Hugging Face hub, or a folder that `save_pretrained` wrote.
-        outputs: What the scores are, for where they can't tell.
+        outputs: Whether the model returns logits or probabilities. `auto` detects it.
     """
 
     name: str

@@ -21,7 +21,7 @@ class Undeclared(Victim):
         crop_pct: The share of the resized image that the crop keeps; 0.875 is 224 of 256.
         interpolation: bilinear, bicubic, nearest, lanczos, box or hamming.
         crop_mode: center, squash or border.
-        outputs: What the scores are, for where they can't tell.
+        outputs: Whether the model returns logits or probabilities. `auto` detects it.
     """
 
     size: int | list[int] | None = None

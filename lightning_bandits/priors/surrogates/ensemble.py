@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from lightning_bandits.core.isolation import evaluating, first_weight
+from lightning_bandits.core.outputs import unwrap, with_two_classes
 from lightning_bandits.core.scores import Model
 from lightning_bandits.errors import InputError
 from lightning_bandits.victims import Classifier, Timm, Victim
@@ -55,10 +56,8 @@ class Ensemble:
         if (weight := first_weight(model)) is not None:
             images = images.to(weight.device, weight.dtype)
         with evaluating(model):
-            returned = model(images)
-        found: Any = getattr(returned, "logits", returned)
-        outputs: Tensor = found.reshape(len(images), -1).to(device)
-        return torch.cat([outputs * 0, outputs], 1) if outputs.shape[1] == 1 else outputs
+            outputs = unwrap(model(images), f"Surrogate {index + 1}")
+        return with_two_classes(outputs.reshape(len(images), -1).to(device))
 
     def gradient(
         self, index: int, images: Tensor, weights: Tensor | Callable[[Tensor], Tensor]
