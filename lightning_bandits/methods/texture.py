@@ -11,24 +11,18 @@ from lightning_bandits.core.losses import LossName
 from lightning_bandits.core.method import Method
 from lightning_bandits.core.oracle import Answer, Oracle
 from lightning_bandits.core.rng import Rng
-from lightning_bandits.core.rows import norm, spread, unit
+from lightning_bandits.core.rows import norm, spread
 from lightning_bandits.core.settings import require_positive
 from lightning_bandits.core.threats import L2, Linf, Threat
 from lightning_bandits.errors import InputError
 from lightning_bandits.methods.arms import Arms, pick
+from lightning_bandits.methods.patches import GRID, Patch, Style, style_for
 from lightning_bandits.methods.search import keep_better
 from lightning_bandits.priors.gratings import BANDS, FINE, FLAT, draw_gratings
-from lightning_bandits.priors.windows import bell, box
+from lightning_bandits.priors.windows import bell
 
-GRID = 16  # places along each side of the image
+MIDDLE = 0.25  # the deviation of the prior on where the object is
 JITTER, ASPECT = 0.4, 0.8  # the logs of the most that a window's size and shape vary
-SHRINK = 8  # Linf: the moves after which a window's area has halved
-STRENGTH, WEAKEN = 0.28, 40  # L2: a patch's length over epsilon; moves until its square has halved
-WIDE = 0.18  # L2: the deviation of the opening's window
-FADE = 0.5  # L2: the share of the old change that gives way under a patch
-PLAIDS = 0.5  # L2: the share of patches with a second, fine grating on top
-MIDDLE = 0.25  # L2: the deviation of the prior on where the object is
-REACH = 0.11  # L2: the deviation of the area that an answer teaches about
 
 
 class State(NamedTuple):
@@ -46,7 +40,7 @@ class Move(NamedTuple):
     image: Tensor
     band: Tensor
     places: Tensor  # [N, GRID * GRID]: how much its answer says about each place
-    memory: int  # for about how many moves that holds
+    style: Style
 
 
 @dataclass(frozen=True)
@@ -76,7 +70,7 @@ class Texture(Method[State]):
     def resolve(self, threat: Threat, targeted: bool) -> Self:
         self.require_threat(threat, Linf, L2)
         return self.with_defaults(
-            size=0.045 if isinstance(threat, L2) else 0.55,
+            size=style_for(threat).size,
             loss="cross_entropy" if targeted else "margin",
         )
 
@@ -84,11 +78,9 @@ class Texture(Method[State]):
         clean, loss = oracle.clean, oracle.loss(oracle.clean_scores)
         free = threat.steepest(torch.ones_like(clean[:, :1])) != 0
         room = adaptive_avg_pool2d(free.double(), GRID).flatten(1)
-        if isinstance(threat, L2):
-            half = loss.new_full((len(clean), 2), 0.5)
-            room = room * (
-                1 + 2 * bell(half, torch.full_like(half, MIDDLE), (GRID, GRID)).flatten(1)
-            )
+        middle = loss.new_full((len(clean), 2), 0.5)
+        central = bell(middle, torch.full_like(middle, MIDDLE), (GRID, GRID)).flatten(1)
+        room = room * (1 + style_for(threat).centre_bias * central)
         response = loss.new_zeros(len(clean), len(BANDS))
         steps, swing = torch.zeros_like(oracle.goal.labels), torch.zeros_like(loss)
         arms = Arms.empty(response), Arms.empty(room)
@@ -102,39 +94,25 @@ class Texture(Method[State]):
     def propose(self, state: State, clean: Tensor, threat: Threat, rng: Rng) -> Move:
         """The next image to ask about."""
         assert self.size is not None
-        opening = state.steps < self.opening
+        style, opening = style_for(threat), state.steps < self.opening
         age = (state.steps - self.opening).clamp(min=0).double()
-        band = pick(self._band_odds(state, threat), rng)
+        band = pick(self._band_odds(state, style), rng)
         band = torch.where(opening, state.steps % len(BANDS), band)
         band = band if self.gratings else torch.full_like(band, FLAT)
         wave = draw_gratings(band, clean, rng)
 
-        place = pick(self._place_odds(state, threat), rng)
+        place = pick(self._place_odds(state, style), rng)
         centre = (torch.stack([place // GRID, place % GRID], 1) + rng.uniform(2).double()) / GRID
         jitter, aspect = JITTER * (2 * rng.uniform(1) - 1), ASPECT * (2 * rng.uniform(1) - 1)
         sides = self.size * torch.cat([jitter + aspect, jitter - aspect], 1).double().exp()
 
-        if isinstance(threat, L2):
-            if self.gratings:
-                fine = pick(age.new_tensor(FINE).expand(len(age), -1), rng)
-                plaid = ~opening & (rng.uniform() < PLAIDS)
-                wave = wave + draw_gratings(fine, clean, rng) * spread(plaid, clean)
-            centre = centre.masked_fill(opening[:, None], 0.5)
-            sides = sides.masked_fill(opening[:, None], WIDE)
-            window = bell(centre, sides, clean.shape[2:])
-            strength = spread(STRENGTH / (1 + age / WEAKEN).sqrt(), clean).float()
-            kept = (state.image - clean) * (1 - FADE * window) * spread(~opening, clean)
-            change = kept + threat.epsilon * strength * unit(window * wave)
-            image = _on_sphere(change, clean, threat.epsilon)
-            places, memory = bell(centre, torch.full_like(sides, REACH), (GRID, GRID)), 333
-        else:
-            sides = (sides / (1 + age[:, None] / SHRINK).sqrt()).clamp(max=1)
-            sides = sides.masked_fill(opening[:, None], 1)
-            centre = centre.clamp(sides / 2, 1 - sides / 2)
-            corner = clean + threat.epsilon * wave.sign().to(clean.dtype)
-            image = torch.where(box(centre, sides, clean.shape[2:]), corner, state.image)
-            places, memory = box(centre, sides, (GRID, GRID)), 100
-        return Move(threat.project(image, clean), band, places.flatten(1).double(), memory)
+        if style.plaids and self.gratings:
+            fine = pick(age.new_tensor(FINE).expand(len(age), -1), rng)
+            plaid = ~opening & (rng.uniform() < style.plaids)
+            wave = wave + draw_gratings(fine, clean, rng) * spread(plaid, clean)
+        patch = Patch(wave, centre, sides, opening, age)
+        image, places = style.paint(patch, state.image, clean, threat.epsilon)
+        return Move(threat.project(image, clean), band, places.flatten(1).double(), style)
 
     def update(
         self, state: State, move: Move, answer: Answer, oracle: Oracle, asked: Tensor
@@ -158,13 +136,12 @@ class Texture(Method[State]):
             torch.where(patched, swing, state.swing),
             torch.maximum(state.response, response),
             state.bands.add(band * patched[:, None], reward, memory=200),
-            state.places.add(move.places * patched[:, None], reward, move.memory),
+            state.places.add(move.places * patched[:, None], reward, move.style.memory),
             state.room,
         )
 
-    def _band_odds(self, state: State, threat: Threat) -> Tensor:
-        weights = [band.l2_weight if isinstance(threat, L2) else band.weight for band in BANDS]
-        odds = state.loss.new_tensor(weights).expand_as(state.response)
+    def _band_odds(self, state: State, style: Style) -> Tensor:
+        odds = state.loss.new_tensor(style.band_odds).expand_as(state.response)
         if not self.learn:
             return odds
         tried = state.response > 0
@@ -172,14 +149,7 @@ class Texture(Method[State]):
         response = torch.where(tried, state.response / mean, 1)
         return odds * response * state.bands.promise(doubt=8)
 
-    def _place_odds(self, state: State, threat: Threat) -> Tensor:
+    def _place_odds(self, state: State, style: Style) -> Tensor:
         if not self.learn:
             return state.room
-        # L2 can pile its budget on the best place. Under Linf a place is soon used up.
-        return state.room * state.places.promise(doubt=2) ** (3 if isinstance(threat, L2) else 1)
-
-
-def _on_sphere(change: Tensor, clean: Tensor, radius: float) -> Tensor:
-    """`clean` moved by `radius` along `change`, with what clipping would waste spent elsewhere."""
-    clipped = (clean + radius * unit(change)).clamp_(0, 1)
-    return clean + radius * unit(clipped - clean)
+        return state.room * state.places.promise(doubt=2) ** style.greed

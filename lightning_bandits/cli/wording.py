@@ -1,0 +1,16 @@
+"""Messages from below the command line name a setting as Python does, in backticks."""
+
+import re
+
+_FLAGS = {
+    "batch_size": "--data.batch_size",
+    "mask": "--model.threat.mask",
+    "outputs": "--model.victim.outputs",
+    "surrogates": "--model.method.surrogates",
+    "target": "--model.target",
+}
+
+
+def with_flags(message: str) -> str:
+    """`message`, with each such setting as the flag that sets it."""
+    return re.sub(r"`(\w+)`", lambda name: _FLAGS.get(name[1], name[0]), message)
