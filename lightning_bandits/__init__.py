@@ -6,7 +6,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from lightning_bandits.api.attack import AttackResult, run_attack
     from lightning_bandits.api.estimation import estimate_gradient
-    from lightning_bandits.core.threats import L2, Linf, MaskedLinf
+    from lightning_bandits.core.method import Method
+    from lightning_bandits.core.oracle import Oracle
+    from lightning_bandits.core.rng import Rng
+    from lightning_bandits.core.threats import L2, Linf, MaskedLinf, Threat
+    from lightning_bandits.data.module import ImageNetDataModule
     from lightning_bandits.methods.bandits import Bandits
     from lightning_bandits.methods.descent import FGSM, NES, PGD, FiniteDifferences, LeastSquares
     from lightning_bandits.methods.gfcs import GFCS
@@ -14,6 +18,7 @@ if TYPE_CHECKING:
     from lightning_bandits.methods.square import Square
     from lightning_bandits.methods.surrogate import Surrogate
     from lightning_bandits.methods.texture import Texture
+    from lightning_bandits.module import AttackModule
     from lightning_bandits.priors.base import Prior, Tiles, Time
     from lightning_bandits.priors.spectrum import Spectrum
     from lightning_bandits.priors.transfer import SurrogateGradient
@@ -22,15 +27,21 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "FGSM", "GFCS", "L2", "NES", "PGD", "AttackResult", "Bandits", "FiniteDifferences",
-    "LeastSquares", "Linf", "MaskedLinf", "Prior", "SimBA", "Spectrum", "Square", "Surrogate",
-    "SurrogateGradient", "Texture", "Tiles", "Time", "estimate_gradient", "load_run", "run_attack",
+    "FGSM", "GFCS", "L2", "NES", "PGD", "AttackModule", "AttackResult", "Bandits",
+    "FiniteDifferences", "ImageNetDataModule", "LeastSquares", "Linf", "MaskedLinf", "Method",
+    "Oracle", "Prior", "Rng", "SimBA", "Spectrum", "Square", "Surrogate", "SurrogateGradient",
+    "Texture", "Threat", "Tiles", "Time", "estimate_gradient", "load_run", "run_attack",
 ]  # fmt: skip
 
 # Names load on first use, so that `--help` doesn't wait for torch.
 _HOMES = {
     "api.attack": "AttackResult run_attack",
     "api.estimation": "estimate_gradient",
+    "core.method": "Method",
+    "core.oracle": "Oracle",
+    "core.rng": "Rng",
+    "core.threats": "L2 Linf MaskedLinf Threat",
+    "data.module": "ImageNetDataModule",
     "methods.bandits": "Bandits",
     "methods.descent": "FGSM NES PGD FiniteDifferences LeastSquares",
     "methods.gfcs": "GFCS",
@@ -38,11 +49,11 @@ _HOMES = {
     "methods.square": "Square",
     "methods.surrogate": "Surrogate",
     "methods.texture": "Texture",
+    "module": "AttackModule",
     "priors.base": "Prior Tiles Time",
     "priors.spectrum": "Spectrum",
     "priors.transfer": "SurrogateGradient",
     "runs.load": "load_run",
-    "core.threats": "L2 Linf MaskedLinf",
 }
 
 

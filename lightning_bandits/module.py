@@ -2,41 +2,55 @@
 
 import logging
 from collections.abc import Iterator
-from typing import Literal
+from numbers import Integral
+from typing import Any, Literal, TypeVar
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
+from torch import Tensor, distributed
 
-from lightning_bandits.callbacks.base import Observer
+from lightning_bandits.api.inputs import require_8_bit_neighbours
+from lightning_bandits.core.batching import default_batch_size
 from lightning_bandits.core.engine import Engine, Step
-from lightning_bandits.core.isolation import full_float32
+from lightning_bandits.core.isolation import count_weights, full_float32, ordinary_tensors
 from lightning_bandits.core.method import Method, require_precision, settle
 from lightning_bandits.core.outcomes import Outcome
 from lightning_bandits.core.rules import Count, PixelKind
-from lightning_bandits.core.scores import default_batch_size
+from lightning_bandits.core.scores import Model, Outputs
+from lightning_bandits.core.settings import require_choice, require_count
 from lightning_bandits.core.targets import TargetRule
 from lightning_bandits.core.threats import LEVELS, Threat
 from lightning_bandits.data import Batch, ImageNetDataModule
-from lightning_bandits.data.opening import open_victim
+from lightning_bandits.data.loaders import LoaderReader
+from lightning_bandits.data.loading import Batches
 from lightning_bandits.errors import InputError
-from lightning_bandits.jobs import signals
 from lightning_bandits.methods.bandits import Bandits
 from lightning_bandits.methods.surrogate import Surrogate
 from lightning_bandits.priors.surrogates.ensemble import ensembles_of
+from lightning_bandits.runs.attempts import Tally
+from lightning_bandits.runs.metrics import AttackFigures, log_figures
 from lightning_bandits.victims import Victim
+from lightning_bandits.victims.opening import Opened, inspect_victim, load_victim
 from lightning_bandits.victims.speed.tuning import tune
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+PRECISIONS = {
+    "32": torch.float32, "64": torch.float64, "bf16": torch.bfloat16, "16": torch.float16,
+}  # fmt: skip
+HOOKS = ("on_attack_start", "on_attack_step", "on_image_end")  # see `callbacks.Observer`
 
 
 class AttackModule(LightningModule):
     """The attack.
 
     Args:
-        victim: The model under attack: Timm, Transformers, Onnx, Factory or KServe.
+        victim: The model under attack: Timm, Transformers, Onnx, Factory or KServe. In Python, also
+            a module or function from images in [0, 1] to scores.
         method: The attack: Texture, Surrogate, Bandits, NES, Square, SimBA, GFCS, LeastSquares,
-            FiniteDifferences, or the white-box PGD and FGSM.
+            FiniteDifferences, the white-box PGD and FGSM, or your own as MODULE.CLASS.
         threat: Where it may move: Linf, L2 or MaskedLinf.
         budget: Most queries for one image.
         count: Which queries the budget and the summary count: all, or only probes, with success
@@ -46,11 +60,18 @@ class AttackModule(LightningModule):
             file's target column.
         tiles: Tiles along each side, if the method has a Tiles prior. It lets one overlay serve
             every method.
+        seed: With an image's id, sets its draws.
+        batch_size: Images in flight on each device. Unset: the DataModule's, or else chosen from
+            the sizes of the images and the victim.
+        outputs: Whether a plain module or function returns logits or probabilities. `auto`
+            detects it.
     """
+
+    opens_data = True  # an ImageNetDataModule leaves its opening to this module's `setup`
 
     def __init__(
         self,
-        victim: Victim,
+        victim: Victim | Model,
         method: Method,
         threat: Threat,
         budget: int = 10_000,
@@ -58,117 +79,245 @@ class AttackModule(LightningModule):
         pixels: PixelKind = "float",
         target: int | Literal["random", "least_likely", "file"] | None = None,
         tiles: int | None = None,
+        *,
+        seed: int = 0,
+        batch_size: int | None = None,
+        outputs: Outputs = "auto",
     ) -> None:
         super().__init__()
+        _check_victim(victim, outputs)
+        require_count(batch_size=batch_size)
+        if isinstance(target, Integral):
+            target = int(target)
+        elif target is not None:
+            require_choice("target, if not a class index,", target, _TARGET_RULES)
         self.method, self.rules = settle(method, threat, budget, count, pixels, target is not None)
         if tiles is not None and isinstance(self.method, Bandits):
             self.method = self.method.with_tile_count(tiles)
         self.victim, self.threat, self.target = victim, self.rules.threat, target
         self.budget, self.count, self.pixels, self.tiles = budget, count, pixels, tiles
+        self.seed, self.batch_size = seed, batch_size
+        self.outputs = victim.outputs if isinstance(victim, Victim) else outputs
         if self.threat.epsilon != threat.epsilon:
             log.info("With uint8 pixels, epsilon is %d/255.", round(self.threat.epsilon * LEVELS))
 
+        self.figures = AttackFigures(budget, count, targeted=target is not None)
+        self.tally = Tally()  # of this rank
+        # A job turns this off: its ranks may end days apart, so they meet in the run folder.
+        self.meets_at_end = True
+        self.opened: Opened | None = None
+        self._prepared = False
+
     def prepare(
-        self, data: ImageNetDataModule, seed: int, device: torch.device, dtype: torch.dtype
+        self, data: ImageNetDataModule | None, seed: int, device: torch.device, dtype: torch.dtype
     ) -> None:
-        """Loads the victim and opens the data. All that can be refused is refused here."""
+        """Does the next `setup` now, so that bad input is refused before any rank is started."""
         require_precision(self.method, dtype)
-        opened = open_victim(self.victim, data, seed, device, dtype == torch.float64)
-        self.classifier, self.auditor, self.sample, self.classes = opened
-        require_precision(self.method, self.classifier.pixel_dtype)
-        if self.method.white_box and not self.classifier.differentiable:
+        self.seed, self.precision_dtype, self.data = seed, dtype, data
+        self.opened, self._tuning_passes, self._clean_passes = None, 0, 0
+        self.classifier = load_victim(self.victim, device, dtype == torch.float64)
+        if data is not None:
+            self._accept(data.open_with(self.classifier, self.outputs, seed, device))
+            if self.target == "file" and all(item.target is None for item in data.items):
+                raise InputError(
+                    "`target` file needs a target column in the label file, such as TargetClass. "
+                    "Otherwise give a class index, random or least_likely."
+                )
+        self._prepared = True
+
+    def setup(self, stage: str) -> None:
+        """Loads the victim on this rank's device, and opens an ImageNetDataModule for it."""
+        if not self._prepared:
+            data = self.trainer.datamodule  # type: ignore[attr-defined]
+            data = data if isinstance(data, ImageNetDataModule) else None
+            device = self.trainer.strategy.root_device
+            self.prepare(data, self.seed, device, _dtype_of(self.trainer.precision))
+        self._prepared = False
+        self.tally = Tally()
+        self._engine: Engine | None = None
+        meets = self.meets_at_end and self.trainer.world_size > 1
+        self.figures = AttackFigures(self.budget, self.count, self.target is not None, meets)
+
+    def on_predict_model_eval(self) -> None:
+        """Leaves the modes alone: the classifier keeps its model in eval mode itself."""
+
+    def on_predict_start(self) -> None:
+        trainer, loader = self.trainer, self.trainer.predict_dataloaders
+        if len(trainer.num_predict_batches) > 1:
             raise InputError(
-                f"{type(self.method).__name__} is white-box, and {self.classifier.name} has no "
-                "gradients. Use a black-box method, such as linf_texture."
+                f"The Trainer found {len(trainer.num_predict_batches)} data loaders, and an attack "
+                "takes one. Give it DataLoader(dataset), with a ConcatDataset to join several."
             )
-        self.threat.project(self.sample, self.sample)  # a mask must fit
-        self._check_target(data)
-        self.white_box = self.method.white_box or self._has_itself_as_surrogate()
-        self.seed, self.search_dtype = seed, dtype if dtype.itemsize < 4 else torch.float32
-        self.batch_size = data.batch_size or default_batch_size(device)
-        self._tuning_passes = self._clean_passes = 0
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        self._hooks = {
+            hook: [getattr(c, hook) for c in callbacks if hasattr(c, hook)] for hook in HOOKS
+        }
+        self._reader: LoaderReader | None = None
+        if not isinstance(getattr(loader, "dataset", None), Batches):
+            self.data = self.opened = None  # a Trainer keeps the DataModule of an earlier call
+            self._reader = LoaderReader(loader, trainer, self._all_gather)
+        elif self.opened is None:
+            raise InputError(
+                "An ImageNetDataModule prepares its images for the victim. Give the Trainer the "
+                "DataModule itself, as predict(module, datamodule=...), and not its DataLoader."
+            )
+        else:
+            with full_float32(), ordinary_tensors():
+                self._start(self.opened)
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> list[Outcome]:
+        """The outcomes of the images that ended while this batch's were put in flight.
+
+        Hard images stay in flight while later batches come, and the last batch returns the rest.
+        """
+        outcomes = []
+        with full_float32(), ordinary_tensors():
+            for outcome in self._attack(batch, batch_idx):
+                self.tally.count(outcome.status, self._engine.in_flight if self._engine else 0)
+                for hook in self._hooks["on_image_end"]:
+                    hook(self, outcome)
+                outcomes.append(outcome._replace(clean=None))  # a Trainer keeps them all
+            self.figures.update([outcome._asdict() for outcome in outcomes])
+        return outcomes
+
+    def on_predict_epoch_end(self) -> None:
+        if self._reader:
+            self._reader.close()
+        if self.meets_at_end:
+            self.figures.update([])  # a rank may have had no batch
+            figures = self.figures.compute()
+            log_figures(self.trainer.loggers, figures, self.budget)
+            if not figures["attacked"] and self.trainer.is_global_zero:
+                log.warning(
+                    "No image was attacked: of %d, %d were misclassified and %d ended in an error. "
+                    "Check the labels, and that the victim takes pixels in [0, 1].",
+                    *(figures[name] for name in ("images", "misclassified", "errors")),
+                )
+
+    def gather(self, value: T) -> list[T]:
+        """On rank 0, every rank's `value`; on the others, nothing. All ranks must call it.
+
+        In a job, which reports from its run folder, every rank gets nothing.
+        """
+        values = self._all_gather(value) if self.meets_at_end else []
+        return values if self.trainer.is_global_zero else []
 
     @property
     def audit_passes(self) -> int:
         """Images that the victim saw besides the queries and one clean prediction for each."""
-        startup = self.classifier.startup_passes + self._tuning_passes
-        return startup + self.auditor.passes - self._clean_passes
+        audited = self.opened.scorer.passes - self._clean_passes if self.opened else 0
+        return self.classifier.startup_passes + self._tuning_passes + audited
 
-    def on_predict_start(self) -> None:
-        signals.take_over()
-        scorer = self.auditor.through(self.classifier)
-        if not (self.method.white_box or self.auditor.randomised):
-            with full_float32():
-                tuned = tune(self.classifier, self.sample, self.search_dtype)
-            scorer, self._tuning_passes = self.auditor.through(tuned.forward), tuned.passes
+    def _accept(self, opened: Opened) -> None:
+        """Refuses what this victim and these images rule out."""
+        classifier, self.auditor, sample, classes = self.opened = opened
+        require_precision(self.method, classifier.pixel_dtype)
+        if self.method.white_box and not classifier.differentiable:
+            raise InputError(
+                f"{type(self.method).__name__} is white-box, and {classifier.name} has no "
+                "gradients. Use a black-box method, such as Texture."
+            )
+        self.threat.project(sample, sample)  # a mask must fit
+        if isinstance(self.target, int) and not 0 <= self.target < classes:
+            raise InputError(
+                f"`target` {self.target} is not among the victim's classes, 0 to {classes - 1}."
+            )
+        self.white_box = self.method.white_box or self._has_itself_as_surrogate(opened)
+
+    def _start(self, opened: Opened) -> Engine:
+        classifier, auditor, sample, _ = opened
+        scorer = auditor.through(classifier)
+        if not (self.method.white_box or auditor.randomised):
+            dtype = self.precision_dtype if self.precision_dtype.itemsize < 4 else torch.float32
+            tuned = tune(classifier, sample, dtype)
+            scorer, self._tuning_passes = auditor.through(tuned.forward), tuned.passes
             log.info("Queries run on %s: %s.", self.device.type, tuned.description)
-        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
-        self._observers = [callback for callback in callbacks if isinstance(callback, Observer)]
-        self.engine = Engine(
-            scorer, self.method, self.rules, self.seed, self.batch_size, self.auditor, self._on_step
+        size = self.batch_size or (self.data and self.data.batch_size)
+        size = size or default_batch_size(self.device, sample.shape[1:], count_weights(classifier))
+        self._engine = Engine(
+            scorer, self.method, self.rules, self.seed, size, auditor, self._on_step
         )
+        for hook in self._hooks["on_attack_start"]:
+            hook(self)
+        return self._engine
 
-    def predict_step(self, batch: Batch, batch_idx: int) -> list[str]:
-        """Returns the ids that ended by the time that the batch's images were all in flight.
-
-        The last batch is empty, and drains the engine.
-        """
-        ended = []
-        with full_float32():
-            for outcome in self._feed(batch) if batch.ids else self.engine.drain():
-                for observer in self._observers:
-                    observer.on_image_end(self, outcome)
-                ended.append(outcome.id)
-        return ended
-
-    def _feed(self, batch: Batch) -> Iterator[Outcome]:
-        ids, rows = [], []
-        labels, targets = batch.labels.tolist(), batch.targets.tolist()
-        for row, (id_, error) in enumerate(zip(batch.ids, batch.errors, strict=True)):
-            if self.target == "file" and targets[row] < 0:
-                error = error or "The label file gives it no target."
-            if error:
-                yield Outcome(id_, "error", None if labels[row] < 0 else labels[row], error=error)
-            else:
-                ids.append(id_)
-                rows.append(row)
+    def _attack(self, batch: Any, batch_idx: int) -> Iterator[Outcome]:
+        if self._reader:
+            ids, images, labels, targets = self._reader.read(
+                batch, batch_idx, with_targets=self.target == "file"
+            )
+        else:
+            yield from self._errors_in(batch)
+            ids, images, labels, targets = batch.readable(with_targets=self.target == "file")
         if ids:
-            index = torch.tensor(rows, device=self.device)
-            images = batch.images[index].float() / LEVELS
+            if self.rules.uint8:
+                require_8_bit_neighbours(images, self.threat)
+            if self.opened is None:
+                self._accept(inspect_victim(self.classifier, self.outputs, images))
+            assert self.opened is not None
+            engine = self._engine or self._start(self.opened)
             self._clean_passes += len(ids)
-            aims = self._aims(batch.targets[index])
-            yield from self.engine.feed(ids, images, batch.labels[index], aims)
+            yield from engine.feed(ids, images, labels, self._aims(labels, targets))
+        last = self.trainer.predict_loop.batch_progress.is_last_batch  # type: ignore[attr-defined]
+        if self._engine and (last or (self._reader and self._reader.may_end_unannounced)):
+            yield from self._engine.drain()
 
-    def _aims(self, from_file: Tensor) -> Tensor | TargetRule | None:
+    def _errors_in(self, batch: Batch) -> Iterator[Outcome]:
+        errors = batch.faults(with_targets=self.target == "file")
+        for id_, label, error in zip(batch.ids, batch.labels.tolist(), errors, strict=True):
+            if error:
+                yield Outcome(id_, "error", None if label < 0 else label, error=error)
+
+    def _aims(self, labels: Tensor, listed: Tensor | None) -> Tensor | TargetRule | None:
         if isinstance(self.target, int):
-            return torch.full_like(from_file, self.target)
-        return from_file if self.target == "file" else self.target
+            return torch.full_like(labels, self.target)
+        return listed if self.target == "file" else self.target
 
     def _on_step(self, step: Step) -> None:
-        signals.raise_if_received()
-        for observer in self._observers:
-            observer.on_attack_step(self, step)
+        self.tally.queries += step.sent
+        self.tally.in_flight = len(step.ids)
+        for hook in self._hooks["on_attack_step"]:
+            hook(self, step)
 
-    def _check_target(self, data: ImageNetDataModule) -> None:
-        if isinstance(self.target, int) and not 0 <= self.target < self.classes:
-            raise InputError(
-                f"--model.target {self.target} is not among the victim's classes, "
-                f"0 to {self.classes - 1}."
-            )
-        if self.target == "file" and all(item.target is None for item in data.items):
-            raise InputError(
-                "--model.target file needs a target column in --data.labels, such as TargetClass. "
-                "Otherwise give a class index, random or least_likely."
-            )
+    def _all_gather(self, value: T) -> list[T]:
+        values = [value] * self.trainer.world_size
+        if len(values) > 1:
+            with ordinary_tensors():
+                distributed.all_gather_object(values, value)
+        return values
 
-    def _has_itself_as_surrogate(self) -> bool:
+    def _has_itself_as_surrogate(self, opened: Opened) -> bool:
         for ensemble in ensembles_of(self.method):
             if not isinstance(self.method, Surrogate):  # which can use a model for any classes
-                ensemble.require_classes(self.sample, self.classes)
-            if ensemble.holds(self.classifier):
+                ensemble.require_classes(opened.sample, opened.classes)
+            if ensemble.holds(opened.classifier):
                 log.warning(
                     "A surrogate is the victim itself, so this run is white-box. For a black-box "
-                    "figure, set --model.method.surrogates to other models."
+                    "figure, set `surrogates` to other models."
                 )
                 return True
         return False
+
+
+_TARGET_RULES = ("random", "least_likely", "file")
+
+
+def _check_victim(victim: object, outputs: Outputs) -> None:
+    require_choice("outputs", outputs, ("auto", "logits", "probabilities"))
+    if isinstance(victim, type) or not (isinstance(victim, Victim) or callable(victim)):
+        raise InputError(
+            "victim must be a module, a function, or settings such as Timm('resnet18.a1_in1k'), "
+            f"not {victim!r}."
+        )
+    if isinstance(victim, Victim) and outputs != "auto":
+        raise InputError(f"Give outputs to the victim: {type(victim).__name__}(outputs=...).")
+
+
+def _dtype_of(precision: str) -> torch.dtype:
+    name, _, mode = precision.partition("-")
+    if name not in PRECISIONS or (mode == "true" and PRECISIONS[name].itemsize < 4):
+        raise InputError(
+            f"With precision {precision}, Lightning would round the images and the victim that "
+            "judges a success. Use bf16-mixed or 16-mixed, which lower it for the queries alone."
+        )
+    return PRECISIONS[name]

@@ -36,7 +36,7 @@ VICTIMS = list(dict.fromkeys(victim for victim, _ in PAPER))
 
 
 def cells(run: Run, nes: Run | None) -> list[str]:
-    found = figures(run.records, run.config["model"]["budget"], "probes")
+    found = figures(run.records, run.config["model"] | {"count": "probes"})
     easy = {r["id"] for r in nes.records if r["status"] == "fooled"} if nes else set()
     shared = [
         r["probe_queries"] for r in run.records if r["status"] == "fooled" and r["id"] in easy

@@ -6,17 +6,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_bandits.api.inputs import as_classes, as_images, as_scoring
+from lightning_bandits.api.inputs import as_classes, as_images, as_scoring, require_8_bit_neighbours
+from lightning_bandits.core.batching import default_batch_size
 from lightning_bandits.core.engine import Engine
-from lightning_bandits.core.isolation import evaluating, full_float32
+from lightning_bandits.core.isolation import (
+    count_weights,
+    evaluating,
+    full_float32,
+    ordinary_tensors,
+)
 from lightning_bandits.core.method import Method, require_precision, settle
 from lightning_bandits.core.outcomes import Outcome, Status
 from lightning_bandits.core.rules import Count, PixelKind
-from lightning_bandits.core.scores import Model, Outputs, Scorer, default_batch_size
+from lightning_bandits.core.scores import Model, Outputs, Scorer
 from lightning_bandits.core.settings import require_choice, require_count
 from lightning_bandits.core.targets import TargetRule
 from lightning_bandits.core.threats import Threat
-from lightning_bandits.errors import InputError
 
 
 class AttackResult(NamedTuple):
@@ -56,7 +61,7 @@ def run_attack(
         count: `all` counts every image sent; `probes` leaves success checks free.
         pixels: With `uint8`, every query is an 8-bit image inside the threat.
         targets: For a targeted attack: classes [N], one class, `random` or `least_likely`.
-        batch_size: Images in flight. It changes no random draw.
+        batch_size: Images in flight. Unset: chosen from the sizes of the images and the model.
         outputs: Whether the model returns logits or probabilities. `auto` detects it.
 
     Raises:
@@ -74,7 +79,7 @@ def run_attack(
         )
     forward, device, dtype = as_scoring(model, images)
     require_precision(method, dtype)
-    size = batch_size or default_batch_size(device)
+    size = batch_size or default_batch_size(device, images.shape[1:], count_weights(model))
     scorer = Scorer(forward, outputs)
     engine = Engine(scorer, method, rules, seed, size)
 
@@ -83,7 +88,7 @@ def run_attack(
             rows = slice(start, start + size)
             clean = images[rows].to(device).contiguous()
             if rules.uint8:
-                _require_8_bit_neighbours(clean, rules.threat)
+                require_8_bit_neighbours(clean, rules.threat)
             if start == 0:
                 scorer.inspect(images[:4].to(device))
             aims = targets[rows].to(device) if isinstance(targets, Tensor) else targets
@@ -91,10 +96,11 @@ def run_attack(
             yield from engine.feed(ids, clean, labels[rows].to(device), aims)
         yield from engine.drain()
 
-    adversarial, queries = images.clone(), [0] * len(images)
+    queries = [0] * len(images)
     status: list[Status] = ["error"] * len(images)
     generators = torch.random.fork_rng([device] if device.type == "cuda" else [])
-    with generators, evaluating(model), full_float32():
+    with generators, evaluating(model), full_float32(), ordinary_tensors():
+        adversarial = images.clone()
         for outcome in outcomes():
             row = int(outcome.id)
             status[row] = outcome.status
@@ -108,11 +114,3 @@ def run_attack(
         torch.tensor(queries, dtype=torch.long, device=images.device),
         status,
     )
-
-
-def _require_8_bit_neighbours(clean: Tensor, threat: Threat) -> None:
-    if not threat.contains(threat.quantize(clean, clean), clean).all():
-        raise InputError(
-            "With uint8 pixels, no 8-bit image lies inside the threat around these images. "
-            "Round them first: (images * 255).round() / 255."
-        )

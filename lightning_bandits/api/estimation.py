@@ -7,9 +7,10 @@ from torch import Tensor
 
 from lightning_bandits.api.inputs import as_classes, as_images, as_scoring
 from lightning_bandits.core.isolation import evaluating, full_float32
+from lightning_bandits.core.ledger import Ledger
 from lightning_bandits.core.losses import Goal, LossName
 from lightning_bandits.core.method import require_precision
-from lightning_bandits.core.oracle import Ledger, Oracle
+from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.rng import Rng
 from lightning_bandits.core.rules import Rules
 from lightning_bandits.core.scores import Model, Outputs, Scorer
@@ -86,7 +87,8 @@ def estimate_gradient(
                 gradient += method.estimator(point, oracle, rng).gradient / rounds
     if ledger.broken.any():
         raise InputError("The model returned NaN or infinity, so there is no gradient to estimate.")
-    return GradientEstimate(gradient.to(images.device), ledger.queries.to(images.device))
+    queries = torch.from_numpy(ledger.queries)
+    return GradientEstimate(gradient.to(images.device), queries.to(images.device))
 
 
 def endless_oracle(

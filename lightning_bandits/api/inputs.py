@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lightning_bandits.core.isolation import first_weight
 from lightning_bandits.core.scores import Model
-from lightning_bandits.core.threats import LEVELS
+from lightning_bandits.core.threats import LEVELS, Threat
 from lightning_bandits.errors import InputError
 from lightning_bandits.victims import Classifier
 
@@ -70,3 +70,11 @@ def as_scoring(model: Model, images: Tensor) -> tuple[Model, torch.device, torch
         return model, images.device, images.dtype
     dtype = weight.dtype
     return lambda batch: model(batch.to(dtype)), weight.device, dtype
+
+
+def require_8_bit_neighbours(clean: Tensor, threat: Threat) -> None:
+    if not threat.contains(threat.quantize(clean, clean), clean).all():
+        raise InputError(
+            "With uint8 pixels, no 8-bit image lies inside the threat around these images. "
+            "Round them first: (images * 255).round() / 255."
+        )

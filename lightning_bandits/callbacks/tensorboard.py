@@ -1,101 +1,78 @@
-"""What TensorBoard shows: live progress while a run goes, and its curves once it is complete."""
+"""Live progress, the success curve and the first examples."""
 
-import shutil
 import time
-from typing import Any
+from collections.abc import Iterable
+from typing import ClassVar
 
-import torch
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
 
-from lightning_bandits.callbacks.base import Observer
-from lightning_bandits.callbacks.curves import GradientCosine, LossTrajectories
+from lightning_bandits.callbacks.base import Observer, find_callback
+from lightning_bandits.callbacks.logs import SHOWN, log_curve, log_example, writers_of
+from lightning_bandits.callbacks.sampling import GradientCosine
 from lightning_bandits.core.engine import Step
 from lightning_bandits.core.outcomes import Outcome
-from lightning_bandits.jobs.ranks import Ranks
 from lightning_bandits.module import AttackModule
-from lightning_bandits.runs.curves import Points, mean_curves, success_curve
-from lightning_bandits.runs.folder import Folder
-from lightning_bandits.runs.load import Run
-from lightning_bandits.runs.pictures import magnified, read_png
-from lightning_bandits.runs.records import ATTACKED
-
-SHOWN = 8  # images with a trajectory or a picture of their own
+from lightning_bandits.runs.attempts import Tally
+from lightning_bandits.runs.curves import success_curve
+from lightning_bandits.runs.records import counted
 
 
-def _add_picture(
-    writer: Any, tag: str, clean: torch.Tensor, example: torch.Tensor, step: int
-) -> None:
-    """Clean image, magnified perturbation and result, side by side."""
-    writer.add_image(tag, torch.cat([clean, magnified(example - clean), example], 2)[:3], step)
+class TensorBoardDashboard(Observer):
+    """Logs `live/...` while the attack goes, `success/rate` at its end, and 8 `examples/ID`.
 
-
-class LiveBoard(Observer):
-    """Logs under `live/`, against the queries sent in this attempt.
-
-    Points come ever more rarely, so a run of days leaves only about a thousand.
+    The numbers go to every logger, and the pictures to TensorBoard's. Live points are rank 0's
+    until the last, which holds every rank. They come ever more rarely, so a run of days leaves
+    only about a thousand.
     """
 
-    def __init__(
-        self, ranks: Ranks, losses: LossTrajectories, cosine: GradientCosine | None
-    ) -> None:
-        self.ranks, self.losses, self.cosine = ranks, losses, cosine
-        self._pictures = 0
+    pictures: ClassVar[str] = "examples"
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
-        self._writers = [board.experiment for board in boards if trainer.is_global_zero]
+        self._loggers = trainer.loggers if trainer.is_global_zero else []
+        self._cosine = find_callback(trainer, GradientCosine)
+        self._needed: list[int] = []
         self._started = self._due = time.monotonic()
 
     def on_attack_step(self, module: AttackModule, step: Step) -> None:
-        if (now := time.monotonic()) < self._due:
-            return
-        elapsed = now - self._started
-        self._due = now + max(1, elapsed / 100)
-        tallies = [self.ranks.tally, *self.ranks.others]
-        queries, attacked = sum(t.queries for t in tallies), sum(t.attacked for t in tallies)
-        values = {
-            "images_done": sum(tally.images for tally in tallies),
-            "share_fooled": sum(tally.fooled for tally in tallies) / attacked if attacked else None,
-            "queries_per_second": queries / elapsed,
-            "objective_in_flight": sum(self.losses.latest.values()) / len(self.losses.latest),
-            "gradient_alignment": self.cosine.latest if self.cosine else None,
-        }
-        for writer in self._writers:
-            for name, value in values.items():
-                if value is not None:
-                    writer.add_scalar(f"live/{name}", value, queries)
-            writer.flush()
+        if self._loggers and (now := time.monotonic()) >= self._due:
+            self._due = now + max(1, (now - self._started) / 100)
+            losses = step.state.loss.numpy(force=True)
+            self.log_progress(
+                self.tallies(module),
+                objective_in_flight=float(losses.mean()),
+                gradient_alignment=self._cosine.latest if self._cosine else None,
+            )
 
     def on_image_end(self, module: AttackModule, outcome: Outcome) -> None:
-        if outcome.example is not None and outcome.clean is not None and self._pictures < SHOWN:
-            self._pictures += 1
-            for writer in self._writers:
-                tag = f"live/{outcome.id}"
-                _add_picture(writer, tag, outcome.clean, outcome.example, outcome.queries)
+        if outcome.example is not None and outcome.clean is not None:
+            record, names = outcome._asdict(), module.classifier.class_names
+            self._needed.append(counted(record, module.count))
+            if len(self._needed) <= SHOWN:
+                images = outcome.clean, outcome.example
+                log_example(self._loggers, self.pictures, record, images, module.count, names)
 
+    def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        module = self.attack_of(pl_module)
+        if shares := module.gather((module.tally, self._needed)):
+            self.log_progress(tally for tally, _ in shares)
+            needed = [count for _, counts in shares for count in counts]
+            attacked = sum(tally.attacked for tally, _ in shares)
+            log_curve(self._loggers, "success/rate", success_curve(needed, attacked, module.budget))
 
-def write_final_board(run: Run) -> None:
-    """Replaces the final curves. They come from the stored ones, so they hold every rank's."""
-    folder, model = Folder(run.path), run.config["model"]
-    attacked = [record for record in run.records if record["status"] in ATTACKED]
-    loss, cosine = mean_curves((run.curve(record["id"]) for record in attacked), model["budget"])
-    scalars: dict[str, Points] = {
-        "loss/mean": loss,
-        "cosine/mean": cosine,
-        "success/rate": success_curve(run.records, model["budget"], model["count"]),
-    }
-    for record in attacked[:SHOWN]:
-        scalars[f"loss_by_image/{record['id']}"] = run.curve(record["id"])["loss"]
+    def tallies(self, module: AttackModule) -> list[Tally]:
+        """What is known of the run while it goes."""
+        return [module.tally]
 
-    logger = TensorBoardLogger(folder.tensorboard, name="", version="curves")
-    shutil.rmtree(logger.log_dir, ignore_errors=True)
-    for tag, points in scalars.items():
-        for count, value in points:
-            logger.experiment.add_scalar(tag, value, count)
-    pictured = [record for record in attacked if folder.clean_picture(record["id"]).exists()]
-    for record in pictured[:SHOWN]:
-        id_ = record["id"]
-        clean, tag = read_png(folder.clean_picture(id_)), f"examples/{id_}"
-        _add_picture(logger.experiment, tag, clean, run.examples[id_], record["queries"])
-    logger.experiment.close()
+    def log_progress(self, tallies: Iterable[Tally], **more: float | None) -> None:
+        """The step is the number of queries sent."""
+        total = Tally.total(tallies)
+        values = {
+            "images_done": total.images,
+            "share_fooled": total.share_fooled,
+            "queries_per_second": total.queries / max(time.monotonic() - self._started, 1e-3),
+        }
+        known = {f"live/{name}": v for name, v in (values | more).items() if v is not None}
+        for logger in self._loggers:
+            logger.log_metrics(known, total.queries)
+        for writer in writers_of(self._loggers):
+            writer.flush()

@@ -8,7 +8,7 @@ import inspect
 import json
 import logging
 import pkgutil
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import lightning_bandits
@@ -29,11 +29,16 @@ CHOICES: dict[str, type] = {
 }
 # Released configs may hold these: --print_config wrote the path of a class's own module.
 _MOVED = {"lightning_bandits.victims.kserve.KServe": "KServe"}
+_OPEN = ("trainer.callbacks", "trainer.logger")  # their classes' settings are not known here
 _SWITCHES = ("-h", "--help", "--print_config")  # they take no value
 
 
 def as_flags(
-    argv: Sequence[str], known: Collection[str], defaults: dict[str, str], ignored: Sequence[str]
+    argv: Sequence[str],
+    known: Collection[str],
+    defaults: dict[str, str],
+    ignored: Sequence[str],
+    refused: Mapping[str, str],
 ) -> list[str]:
     """`argv` with each config spelled out as flags, every name checked, and stale settings gone.
 
@@ -42,6 +47,7 @@ def as_flags(
         known: The parser's settings, by dotted name.
         defaults: The class that each class choice begins with.
         ignored: Settings that a config may hold for another command.
+        refused: Settings that can't be honoured, each with what to use instead.
     """
     classes = {choice: _find_class(choice, name) for choice, name in defaults.items()}
     flags: list[tuple[str, str | None]] = []
@@ -50,6 +56,8 @@ def as_flags(
         choice = ".".join(name.split(".")[:2])
         if choice in ignored and origin != "--":
             continue
+        if (instead := refused.get(choice.removesuffix("+"))) is not None:
+            raise InputError(f"{origin}{choice} doesn't apply to an attack. {instead}")
         if name in classes and value is not None:
             kind = _find_class(name, value)
             if kind is not classes[name]:
@@ -59,7 +67,7 @@ def as_flags(
             continue
         names = {*known, *_settings_of(classes)}
         stem = ".".join(name.split(".")[:3]).removesuffix("+")
-        if stem not in names and not (name.startswith("trainer.callbacks") or name == "help"):
+        if stem not in names and not (name.startswith(_OPEN) or name == "help"):
             owner = f" of {classes[choice].__name__}" if choice in classes else ""
             raise InputError(
                 f"{origin}{name} is not a setting{owner}. Did you mean --{nearest(name, names)}?"
@@ -113,15 +121,27 @@ def _find_class(choice: str, name: str) -> type:
         try:
             kinds[name] = pkgutil.resolve_name(name)
         except (ImportError, AttributeError, ValueError) as error:
-            raise InputError(f"--{choice}: can't import {name}: {error}") from None
-    if not _is_kind(kinds.get(name), CHOICES[choice]):
-        kinds.pop(name, None)
+            raise InputError(
+                f"--{choice}: can't import {name}: {error}. Write MODULE.CLASS, for a module that "
+                "is installed or in the working directory."
+            ) from None
+        _require_kind(choice, name, kinds[name])
+    if name not in kinds:
         hint = f" For a timm model, write --{choice}.name {name}." * (package is victims)
         raise InputError(
             f"--{choice} has no choice {name!r}. Did you mean {nearest(name, kinds)}? "
             f"The choices are {', '.join(kinds)}.{hint}"
         )
     return kinds[name]
+
+
+def _require_kind(choice: str, name: str, kind: Any) -> None:
+    base = CHOICES[choice]
+    if not (isinstance(kind, type) and issubclass(kind, base)):
+        raise InputError(f"--{choice} {name} must be a subclass of {class_path(base)}.")
+    if inspect.isabstract(kind):
+        missing = " and ".join(sorted(kind.__abstractmethods__))  # type: ignore[attr-defined]
+        raise InputError(f"--{choice} {name} must define {missing}, as every {base.__name__} does.")
 
 
 def _is_kind(kind: object, base: type) -> bool:

@@ -1,6 +1,6 @@
 """The jsonargparse parser that the commands share, with errors of a few lines."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NoReturn
 
 from jsonargparse import ArgumentParser, Namespace
@@ -10,13 +10,15 @@ from lightning_bandits.cli.flags import CHOICES, as_flags
 from lightning_bandits.core.threats import Pixels
 from lightning_bandits.data import ImageNetDataModule
 from lightning_bandits.errors import InputError
+from lightning_bandits.victims import Victim
+from lightning_bandits.victims.factory import search_working_directory
 
 register_type(Pixels, serializer=float, deserializer_exceptions=InputError)
 
-DEFAULT_VICTIM = {"class_path": "lightning_bandits.victims.Timm"}
-
 
 class Parser(ArgumentParser):
+    refused: Mapping[str, str] = {}  # flags that users may expect, and what to use instead
+
     def add_shared_flags(self) -> None:
         """`--config`, the seed and the data."""
         self.add_argument(
@@ -29,12 +31,21 @@ class Parser(ArgumentParser):
         )
         self.add_class_arguments(ImageNetDataModule, "data")
 
+    def add_victim_flags(self) -> None:
+        self.add_subclass_arguments(
+            Victim,
+            "model.victim",
+            default={"class_path": "lightning_bandits.victims.Timm"},
+            help="The model under attack: Timm, Transformers, Onnx, Factory or KServe.",
+        )
+
     def read(self, argv: Sequence[str], ignored: Sequence[str] = ()) -> Namespace:
         """The settings, with every class built. Config files may hold `ignored` ones too."""
+        search_working_directory()  # for the user's own methods, priors, loggers and callbacks
         known = {flag[2:] for action in self._actions for flag in action.option_strings}
         known = {name for name in known if name and ":" not in name and not name.endswith("+")}
         defaults = {name: self.get_default(name)["class_path"] for name in CHOICES if name in known}
-        argv = as_flags(argv, known, defaults, ignored)
+        argv = as_flags(argv, known, defaults, ignored, self.refused)
         try:
             return self.instantiate(self.parse_args(argv))
         except InputError:

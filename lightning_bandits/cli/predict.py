@@ -1,6 +1,5 @@
 """The `predict` command."""
 
-import inspect
 import logging
 import os
 import shlex
@@ -12,7 +11,8 @@ from pathlib import Path
 import torch
 from lightning.pytorch import Trainer
 
-from lightning_bandits.cli.parser import DEFAULT_VICTIM, Parser
+from lightning_bandits.cli.parser import Parser
+from lightning_bandits.cli.trainer import REFUSED, UNUSED
 from lightning_bandits.core.rng import derive_seed
 from lightning_bandits.errors import InputError
 from lightning_bandits.jobs import launch
@@ -20,12 +20,6 @@ from lightning_bandits.jobs.runner import Runner
 from lightning_bandits.module import AttackModule
 from lightning_bandits.runs.summary import closing_words
 from lightning_bandits.victims.speed.tuning import keep_freed_memory
-
-# The Trainer's other arguments are for training, or are fixed by the way that a run is stored.
-TRAINER_FLAGS = {
-    "accelerator", "strategy", "devices", "num_nodes", "precision", "callbacks",
-    "enable_progress_bar", "deterministic", "benchmark", "profiler",
-}  # fmt: skip
 
 
 def build_parser() -> Parser:
@@ -51,16 +45,19 @@ def build_parser() -> Parser:
         "--examples", type=bool, default=True, help="Store the examples, which verify needs."
     )
     defaults = {
-        "victim": DEFAULT_VICTIM,
         "method": {"class_path": "lightning_bandits.Texture"},
         "threat": {"class_path": "lightning_bandits.Linf"},
     }
-    parser.add_class_arguments(AttackModule, "model", default=defaults)
-    unused = set(inspect.signature(Trainer).parameters) - TRAINER_FLAGS
-    parser.add_class_arguments(Trainer, "trainer", skip=unused, instantiate=False)
+    # These are --model.victim without plain modules, and flags of the run, the data and the victim.
+    elsewhere = {"victim", "seed", "batch_size", "outputs"}
+    parser.add_class_arguments(AttackModule, "model", default=defaults, skip=elsewhere)
+    parser.add_victim_flags()
+    parser.add_class_arguments(Trainer, "trainer", skip=UNUSED, instantiate=False)
+    parser.refused = REFUSED
     return parser
 
 
+@launch.quiet_lightning()
 def main(argv: Sequence[str]) -> int:
     if launch.is_started_by_rank_0():
         launch.die_with_parent()

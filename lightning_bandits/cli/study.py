@@ -9,17 +9,14 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from lightning_bandits.cli.parser import DEFAULT_VICTIM, Parser
+from lightning_bandits.cli.parser import Parser
 from lightning_bandits.core.isolation import full_float32
-from lightning_bandits.core.scores import default_batch_size
-from lightning_bandits.core.threats import LEVELS
 from lightning_bandits.data import ImageNetDataModule
-from lightning_bandits.data.opening import open_victim
 from lightning_bandits.errors import InputError
 from lightning_bandits.jobs.launch import accelerator_name
 from lightning_bandits.studies import equivalence, signs, sparsity, spectrum, successive, tiling
 from lightning_bandits.studies.base import samples
-from lightning_bandits.victims import Victim
+from lightning_bandits.victims.opening import load_victim
 from lightning_bandits.victims.speed.tuning import keep_freed_memory
 
 STUDIES = {
@@ -43,7 +40,7 @@ def main(argv: Sequence[str]) -> int:
     )
     parser.add_shared_flags()
     parser.add_argument("--output", type=str, default="runs/studies", help="The folder to write.")
-    parser.add_subclass_arguments(Victim, "model.victim", default=DEFAULT_VICTIM)
+    parser.add_victim_flags()
     parser.add_argument("--trainer.accelerator", type=str, default="auto", help="cpu or cuda.")
     settings = parser.read(flags, ignored=ATTACK_SETTINGS)
     if name not in STUDIES:
@@ -59,7 +56,8 @@ def main(argv: Sequence[str]) -> int:
         torch.device(accelerator_name(settings.trainer.accelerator)),
         settings.seed_everything,
     )
-    victim = open_victim(settings.model.victim, settings.data, seed, device)
+    classifier = load_victim(settings.model.victim, device)
+    victim = settings.data.open_with(classifier, settings.model.victim.outputs, seed, device)
     if not victim.classifier.differentiable:
         raise InputError(f"A study needs gradients, and {victim.classifier.name} has none.")
     with full_float32():
@@ -78,13 +76,13 @@ def main(argv: Sequence[str]) -> int:
 def _batches(
     data: ImageNetDataModule, device: torch.device, title: str
 ) -> Iterator[tuple[list[str], Tensor, Tensor]]:
-    size = data.batch_size or min(default_batch_size(device), 32)
+    size = data.batch_size or min(data.batch_size_on(device), 32)
     with tqdm(total=len(data.items), desc=title, unit="image") as bar:
         for batch in data.batches([item.id for item in data.items], size):
             for id_, error in zip(batch.ids, batch.errors, strict=True):
                 if error:
                     bar.write(f"{id_} is left out: {error}")
-            if rows := [row for row, error in enumerate(batch.errors) if not error]:
-                images = batch.images[rows].to(device).float() / LEVELS
-                yield [batch.ids[row] for row in rows], images, batch.labels[rows].to(device)
+            ids, images, labels, _ = batch.readable()
+            if ids:
+                yield ids, images.to(device), labels.to(device)
             bar.update(len(batch.ids))

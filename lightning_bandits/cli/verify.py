@@ -15,12 +15,13 @@ from lightning_bandits import victims
 from lightning_bandits.cli.plain import PlainParser
 from lightning_bandits.core.threats import Threat
 from lightning_bandits.data import ImageNetDataModule
-from lightning_bandits.data.opening import open_victim
 from lightning_bandits.errors import InputError
 from lightning_bandits.jobs.verify import ImageChecks, check_bookkeeping
 from lightning_bandits.runs import records
+from lightning_bandits.runs.describe import LENT_VICTIM, OWN_LOADER
 from lightning_bandits.runs.folder import Folder
 from lightning_bandits.runs.load import read_settings
+from lightning_bandits.victims.opening import load_victim
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +49,12 @@ def main(argv: Sequence[str]) -> int:
     options = parser.parse_args(argv)
     folder = Folder(options.run)
     manifest, config = read_settings(folder)
+    if config["data"] == OWN_LOADER or config["model"]["victim"]["class_path"] == LENT_VICTIM:
+        raise InputError(
+            f"{folder.path} was made in Python from a plain model or a DataLoader, which verify "
+            "can't build again. Check load_run(...).examples on your model, or run the attack with "
+            "a victim such as Factory and an ImageNetDataModule."
+        )
     _apply_moves(config, options)
     try:
         paths = [folder.results(), *folder.other_ranks_results()]
@@ -69,7 +76,8 @@ def main(argv: Sequence[str]) -> int:
         torch.device("cuda" if on_gpu else "cpu"),
         config["trainer"]["precision"] == "64",
     )
-    opened = open_victim(victim, data, config["seed_everything"], device, float64)
+    classifier = load_victim(victim, device, float64)
+    opened = data.open_with(classifier, victim.outputs, config["seed_everything"], device)
     if opened.classifier.fingerprint != manifest["victim"]["fingerprint"]:
         mismatches.append("The victim's weights are not those that were attacked.")
     checks = ImageChecks(folder, config, threat, opened)

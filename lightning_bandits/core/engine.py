@@ -1,32 +1,51 @@
 """Keeps a batch of unfinished images in flight, and retires each the moment that it ends."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from lightning_bandits.core.contract import ContractError, check_alike, check_state
+from lightning_bandits.core.ledger import Counts, Flags, Ledger
 from lightning_bandits.core.losses import Goal
 from lightning_bandits.core.method import Method, State
-from lightning_bandits.core.oracle import Ledger, Oracle
+from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.outcomes import Outcome, conclude, screen
+from lightning_bandits.core.recheck import recheck, repeat
 from lightning_bandits.core.rng import Rng
-from lightning_bandits.core.rows import join, take
+from lightning_bandits.core.rows import refill, take
 from lightning_bandits.core.rules import Rules
 from lightning_bandits.core.scores import Scorer
 from lightning_bandits.core.targets import TargetRule, choose_targets, require_classes
 
-REPEATS = 5  # that a success on a randomised victim must survive
+log = logging.getLogger(__name__)
+
+PATIENCE = 1000  # steps without a counted query, after which a method would never end
 
 
 class Step(NamedTuple):
     """The images in flight after a step, for observers. Valid until the next step."""
 
-    ids: list[str]
-    counted: Tensor  # queries so far, as the run counts them
+    ids: NDArray[np.object_]
+    counted: Counts  # queries so far, as the run counts them
+    counted_before: Counts
+    ended: Flags
     sent: int  # queries in this step, over all rows
     ledger: Ledger
     origin: Tensor  # the iterates before the step
+    state: State
+
+
+class _Rows(NamedTuple):
+    ids: NDArray[np.object_]
+    keys: Tensor  # of the next step's random draws
+    idle: Counts  # steps since the last counted query
+    ledger: Ledger
     state: State
 
 
@@ -50,10 +69,12 @@ class Engine:
         self.scorer, self.method, self.rules = scorer, method, rules
         self.seed, self.batch_size = seed, batch_size
         self.auditor, self.on_step = auditor, on_step
-        self._ids: list[str] = []
-        self._generators: list[torch.Generator] = []
-        self._ledger: Ledger
-        self._state: State
+        self.in_flight = 0
+        self._rows: _Rows
+        # The rows that stay. The others are dropped when new ones join, in the same copy.
+        self._staying: Counts | None = None
+        self._steps = 0
+        self._warned: set[str] = set()
 
     def feed(
         self,
@@ -63,86 +84,134 @@ class Engine:
         targets: Tensor | TargetRule | None,
     ) -> Iterator[Outcome]:
         """Steps until all these images are in flight. A label of -1 stands for the prediction."""
-        scores = (self.auditor or self.scorer)(images)
-        labels = torch.where(labels < 0, scores.argmax(1), labels)
-        require_classes(labels, scores.shape[1], "label")
-        goal = Goal(labels, self._targets(ids, labels, scores, targets))
-        ledger = Ledger.open(images, scores, goal)
-        waiting = []
-        for row, outcome in enumerate(screen(ids, ledger)):
-            if outcome is None:
-                waiting.append(row)
-            else:
-                yield outcome
-        while waiting:
-            room = self.batch_size - len(self._ids)
-            if room:
-                rows, waiting = waiting[:room], waiting[room:]
-                index = torch.tensor(rows, device=images.device)
-                self._admit([ids[row] for row in rows], take(ledger, index))
-            else:
-                yield from self._step()
+        for start in range(0, len(ids), self.batch_size):
+            part = slice(start, start + self.batch_size)
+            aims = targets[part] if isinstance(targets, Tensor) else targets
+            names = np.array(ids[part], object)
+            ledger = self._open(ids[part], images[part], labels[part], aims)
+            outcomes = list(screen(ids[part], ledger))
+            yield from filter(None, outcomes)
+            attacked = np.flatnonzero([outcome is None for outcome in outcomes])
+            if len(attacked):
+                yield from self._admit(self._begin(names[attacked], take(ledger, attacked)))
 
     def drain(self) -> Iterator[Outcome]:
         """Steps until no image is in flight."""
-        while self._ids:
+        while self.in_flight:
             yield from self._step()
 
-    def _targets(
-        self, ids: Sequence[str], labels: Tensor, scores: Tensor, rule: Tensor | TargetRule | None
-    ) -> Tensor | None:
-        if isinstance(rule, Tensor):
-            require_classes(rule, scores.shape[1], "target")
-            return rule
-        return choose_targets(rule, ids, labels, scores, self.seed) if rule else None
+    def _open(
+        self, ids: Sequence[str], images: Tensor, labels: Tensor, aims: Tensor | TargetRule | None
+    ) -> Ledger:
+        scores = (self.auditor or self.scorer)(images)
+        labels = torch.where(labels < 0, scores.argmax(1), labels)
+        require_classes(labels, scores.shape[1], "label")
+        if isinstance(aims, Tensor):
+            require_classes(aims, scores.shape[1], "target")
+        elif aims:
+            aims = choose_targets(aims, ids, labels, scores, self.seed)
+        return Ledger.open(images, scores, Goal(labels, aims))
 
-    def _admit(self, ids: list[str], ledger: Ledger) -> None:
-        rng = Rng.for_images(self.seed, ids, ledger.clean.device)
-        with torch.no_grad():
+    def _begin(self, ids: NDArray[np.object_], ledger: Ledger) -> _Rows:
+        rng = Rng.for_images(self.seed, list(ids), ledger.clean.device)
+        with self._held_to_contract(ledger, "init"):
             oracle = Oracle(self.scorer, self.rules, ledger)
             state = self.method.init(oracle, self.rules.threat, rng)
-        if self._ids:
-            ledger, state = join(self._ledger, ledger), join(self._state, state)
-        self._ledger, self._state = ledger, state
-        self._ids = self._ids + ids
-        self._generators = self._generators + rng.generators
+            check_state(state, ledger.clean, "init")
+            if ledger.queries.any():
+                raise ContractError("init made a query. Make the first one in step.")
+        return _Rows(ids, rng.next_keys(), np.zeros_like(ledger.queries), ledger, state)
+
+    def _admit(self, waiting: _Rows) -> Iterator[Outcome]:
+        admitted, count = 0, len(waiting.ids)
+        while admitted < count:
+            if room := self.batch_size - self.in_flight:
+                rows = take(waiting, slice(admitted, admitted + room))
+                admitted += len(rows.ids)
+                if self.in_flight:
+                    with self._blaming_the_method():
+                        check_alike(self._rows.state, rows.state)
+                    rows = refill(self._rows, self._staying, rows)
+                self._rows, self._staying, self.in_flight = rows, None, len(rows.ids)
+            else:
+                yield from self._step()
 
     def _step(self) -> list[Outcome]:
-        ledger, origin, before = self._ledger, self._state.image, self.scorer.passes
-        oracle = Oracle(self.scorer, self.rules, ledger)
-        rng = Rng(self._generators, ledger.clean.device)
-        with torch.no_grad():
-            self._state = self.method.step(self._state, oracle, self.rules.threat, rng)
-        self._confirm(oracle)
-        if self.on_step:
-            counted = ledger.queries if self.rules.count == "all" else ledger.probe_queries
-            sent = self.scorer.passes - before
-            self.on_step(Step(self._ids, counted, sent, ledger, origin, self._state))
-        return self._retire((ledger.found | ledger.spent | ledger.broken).tolist())
+        if self._staying is not None:
+            self._rows, self._staying = take(self._rows, self._staying), None
+        ids, keys, idle, ledger, state = self._rows
+        counted = ledger.queries if self.rules.count == "all" else ledger.probe_queries
+        before, passes, origin = counted.copy(), self.scorer.passes, state.image
+        oracle, rng = Oracle(self.scorer, self.rules, ledger), Rng(keys, keys.device)
+        with self._held_to_contract(ledger, "step"):
+            state = self.method.step(state, oracle, self.rules.threat, rng)
+            check_state(state, ledger.clean, "step")
+            idle = (idle + 1) * (counted == before)
+            if idle.max() >= PATIENCE:
+                raise ContractError(
+                    f"step made no counted query for an image in {PATIENCE:,} steps, so its attack "
+                    "would never end. Call oracle.query or oracle.probe for every row in each "
+                    "step, or oracle.give_up."
+                )
+        self._rows = _Rows(ids, rng.next_keys(), idle, ledger, state)
+        self._steps += 1
 
-    def _confirm(self, oracle: Oracle) -> None:
-        """Withdraws the successes that don't hold; their attacks go on."""
-        ledger = self._ledger
         if self.scorer.randomised:
-            for _ in range(REPEATS):
-                holding = ledger.found.clone()
-                ledger.found.zero_()  # the oracle finds it again if the repeat fools too
-                oracle.query(ledger.example, holding)
-        elif self.auditor and len(index := ledger.found.nonzero()[:, 0]):
-            scores = self.auditor(ledger.example[index])
-            ledger.found[index] = take(ledger.goal, index).met(scores)
-            ledger.prediction[index] = scores.argmax(1)
+            repeat(ledger, oracle)
+        if self.auditor:
+            recheck(ledger, self.auditor, self.rules)
+        ended = ledger.found | ledger.spent | ledger.broken
+        if self.on_step:
+            sent = self.scorer.passes - passes
+            self.on_step(Step(ids, counted, before, ended, sent, ledger, origin, state))
+        return self._retire(ended) if ended.any() else []
 
-    def _retire(self, ended: list[bool]) -> list[Outcome]:
-        if not any(ended):
-            return []
-        device = self._ledger.clean.device
-        gone = [row for row, end in enumerate(ended) if end]
-        kept = [row for row, end in enumerate(ended) if not end]
-        ledger = take(self._ledger, torch.tensor(gone, device=device))
-        outcomes = conclude([self._ids[row] for row in gone], ledger, self.rules, self.auditor)
-        index = torch.tensor(kept, dtype=torch.long, device=device)
-        self._ledger, self._state = take(self._ledger, index), take(self._state, index)
-        self._ids = [self._ids[row] for row in kept]
-        self._generators = [self._generators[row] for row in kept]
-        return outcomes
+    def _retire(self, ended: Flags) -> list[Outcome]:
+        gone, self._staying = np.flatnonzero(ended), np.flatnonzero(~ended)
+        self.in_flight = len(self._staying)
+        ledger = take(self._rows.ledger, gone)
+        if (ledger.strayed & ~ledger.found).any():
+            self._warn(
+                "fooled the victim with a candidate outside the threat, which is no success, so "
+                "the victim may look more robust than it is. Pass each candidate through "
+                "threat.project."
+            )
+        return conclude(list(self._rows.ids[gone]), ledger, self.rules)
+
+    @contextmanager
+    def _held_to_contract(self, ledger: Ledger, call: str) -> Iterator[None]:
+        lent = {
+            "clean": ledger.clean,
+            "clean_scores": ledger.clean_scores,
+            "goal": ledger.goal.aims,
+        }
+        # Torch counts each change in place. Successes are judged against these tensors.
+        versions = {name: tensor._version for name, tensor in lent.items()}
+        watching = self._steps < 2 and not self.scorer.randomised
+        generator = torch.get_rng_state() if watching else None
+        with self._blaming_the_method(), torch.no_grad():
+            yield
+            for name, tensor in lent.items():
+                if tensor._version != versions[name]:
+                    raise ContractError(
+                        f"{call} changed oracle.{name} in place, perhaps through a state that "
+                        "holds the same tensor. Work on a clone."
+                    )
+        if generator is not None and not torch.equal(generator, torch.get_rng_state()):
+            self._warn(
+                "or the victim draws from torch's global generator, so results may change with "
+                "the batch size and on resuming. A method should draw from rng alone."
+            )
+
+    @contextmanager
+    def _blaming_the_method(self) -> Iterator[None]:
+        try:
+            yield
+        except ContractError as error:
+            error.args = (f"{type(self.method).__name__} breaks the contract of Method: {error}",)
+            raise
+
+    def _warn(self, words: str) -> None:
+        if words not in self._warned:
+            self._warned.add(words)
+            log.warning("%s %s", type(self.method).__name__, words)

@@ -29,7 +29,7 @@ def full_float32() -> Iterator[None]:
         yield
 
 
-def _module_of(model: Model) -> nn.Module | None:
+def module_of(model: Model) -> nn.Module | None:
     owner = getattr(model, "__self__", model)  # a bound method, such as `net.forward`
     return owner if isinstance(owner, nn.Module) else None
 
@@ -37,7 +37,7 @@ def _module_of(model: Model) -> nn.Module | None:
 @contextmanager
 def evaluating(model: Model) -> Iterator[None]:
     """Eval mode, if `model` is a module; each submodule gets its own mode back."""
-    module = _module_of(model)
+    module = module_of(model)
     modes = [(part, part.training) for part in module.modules()] if module is not None else []
     try:
         for part, _ in modes:
@@ -50,6 +50,19 @@ def evaluating(model: Model) -> Iterator[None]:
 
 def first_weight(model: Model) -> Tensor | None:
     """A tensor that shows on which device and in which dtype `model` computes."""
-    module = _module_of(model)
+    module = module_of(model)
     tensors = [] if module is None else [*module.parameters(), *module.buffers()]
     return next((tensor for tensor in tensors if tensor.is_floating_point()), None)
+
+
+def count_weights(model: Model) -> int:
+    """0 for a model that shows none, such as a function."""
+    module = module_of(model)
+    return 0 if module is None else sum(weight.numel() for weight in module.parameters())
+
+
+@contextmanager
+def ordinary_tensors() -> Iterator[None]:
+    """Leaves inference mode, whose tensors can't be differentiated or watched for changes."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield

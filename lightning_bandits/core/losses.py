@@ -20,28 +20,37 @@ class Goal(NamedTuple):
     labels: Tensor
     targets: Tensor | None = None
 
+    @property
+    def aims(self) -> Tensor:
+        """The class that each row's loss is about."""
+        return self.labels if self.targets is None else self.targets
+
     def split(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         """The logit of the label (or target), and the logits with that one at -inf."""
-        index = (self.labels if self.targets is None else self.targets)[:, None]
-        logits = logits.double()
-        return logits.gather(1, index)[:, 0], logits.scatter(1, index, -torch.inf)
+        index, logits = self.aims.unsqueeze(1), logits.double()
+        return logits.gather(1, index).squeeze(1), logits.scatter(1, index, -torch.inf)
+
+    def assess(self, name: LossName, logits: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss, and the lead: above 0 where the goal is met, and NaN for scores with a NaN."""
+        own, others = self.split(logits)
+        rival = others.amax(1)
+        loss = margin = rival - own if self.targets is None else own - rival
+        if name == "cross_entropy":  # in a form that keeps its slope at large margins
+            entropy = softplus(others.logsumexp(1) - own, threshold=40)
+            loss = entropy if self.targets is None else -entropy
+        return loss, margin.sub(own.abs() + rival.abs(), alpha=CLEAR_WIN)
+
+    def loss(self, name: LossName, logits: Tensor) -> Tensor:
+        return self.assess(name, logits)[0]
 
     def margin(self, logits: Tensor) -> Tensor:
         """Above 0 where the goal is met."""
-        own, others = self.split(logits)
-        lead = others.amax(1) - own
-        return lead if self.targets is None else -lead
+        return self.loss("margin", logits)
 
     def cross_entropy(self, logits: Tensor) -> Tensor:
-        """Of the label; or of the target, negated. This form keeps its slope at large margins."""
-        own, others = self.split(logits)
-        entropy = softplus(others.logsumexp(1) - own, threshold=40)
-        return entropy if self.targets is None else -entropy
-
-    def loss(self, name: LossName, logits: Tensor) -> Tensor:
-        return self.margin(logits) if name == "margin" else self.cross_entropy(logits)
+        """Of the label; or of the target, negated."""
+        return self.loss("cross_entropy", logits)
 
     def met(self, logits: Tensor) -> Tensor:
         """Bool [N]. Never true of scores with a NaN."""
-        own, others = self.split(logits)
-        return self.margin(logits) > CLEAR_WIN * (own.abs() + others.amax(1).abs())
+        return self.assess("margin", logits)[1] > 0

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 import torch
 from torch import Tensor
 
+from lightning_bandits.core.contract import ContractError
 from lightning_bandits.core.losses import LOSSES, LossName
 from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.rng import Rng
@@ -44,7 +45,7 @@ class Method(ABC, Generic[S]):
     budgets: the oracle stops answering a row, and the engine then retires it.
     """
 
-    loss: LossName | None
+    loss: LossName | None  # what it raises; the margin if it has no such setting
     white_box: ClassVar[bool] = False
     small_probes: ClassVar[bool] = False  # too small for 8-bit pixels or half precision
 
@@ -96,8 +97,13 @@ def settle(
                 f"vanish in rounding. With uint8 pixels these configs work: {LARGE_MOVES}, l2_gfcs."
             )
         threat = threat.for_uint8()
-    method = method.resolve(threat, targeted)
-    loss = method.loss or "margin"
+    name, method = type(method).__name__, method.resolve(threat, targeted)
+    if not isinstance(method, Method):
+        raise ContractError(
+            f"{name} breaks the contract of Method: resolve returned {method!r}. Return the "
+            "method, as self or self.with_defaults(...)."
+        )
+    loss: LossName = getattr(method, "loss", None) or "margin"
     require_choice("loss", loss, LOSSES)
     return method, Rules(threat, loss, int(budget), count, pixels == "uint8", method.white_box)
 

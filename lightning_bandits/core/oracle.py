@@ -2,36 +2,15 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_bandits.core.losses import Goal
-from lightning_bandits.core.rows import choose, take
+from lightning_bandits.core.contract import ContractError, NotWhiteBox, check_images, check_mask
+from lightning_bandits.core.ledger import Flags, Ledger, Win
+from lightning_bandits.core.rows import choose, take, to_device
 from lightning_bandits.core.rules import Rules
 from lightning_bandits.core.scores import Scorer
-
-
-class Ledger(NamedTuple):
-    """What the oracle knows of each image in flight. Its tensors change in place."""
-
-    clean: Tensor  # [N, C, H, W]
-    clean_scores: Tensor  # [N, K]
-    goal: Goal
-    queries: Tensor  # everything sent
-    probe_queries: Tensor  # the paper's count, without success checks
-    found: Tensor  # a feasible query met the goal: it is in `example`
-    example: Tensor
-    prediction: Tensor  # on `example`
-    spent: Tensor  # a query was refused for the budget, or the method gave up
-    broken: Tensor  # the victim answered with NaN
-
-    @classmethod
-    def open(cls, clean: Tensor, scores: Tensor, goal: Goal) -> "Ledger":
-        count, no = torch.zeros_like(goal.labels), torch.zeros_like(goal.labels, dtype=torch.bool)
-        return cls(
-            clean, scores, goal, count, count.clone(), no, clean.clone(), scores.argmax(1),
-            no.clone(), no.clone(),
-        )  # fmt: skip
 
 
 class Answer(NamedTuple):
@@ -49,7 +28,15 @@ class Answer(NamedTuple):
 
 
 class Oracle:
-    """Answers a method's queries for the images in flight, one row for each."""
+    """Answers a method's queries for the images in flight, one row for each.
+
+    The host waits for the device once for each call, and once more for a mask.
+
+    Attributes:
+        clean: The clean images, [N, C, H, W].
+        clean_scores: The victim's logits on them, [N, K]. They cost no query.
+        goal: `labels` [N], and `targets` [N] or None.
+    """
 
     def __init__(self, scorer: Scorer, rules: Rules, ledger: Ledger) -> None:
         self._scorer = scorer
@@ -75,7 +62,8 @@ class Oracle:
 
     def query(self, images: Tensor, rows: Tensor | None = None) -> Answer:
         """Scores a candidate [N, C, H, W] for each row in the mask `rows`."""
-        return _single(self._ask(images[:, None], self._charge(rows)))
+        check_images(images, self.clean, "query")
+        return self._ask(images, self._charge(rows), is_candidate=True)
 
     def probe(self, images: Tensor, group: int | None = None) -> Answer:
         """Scores finite-difference probes [N, k, C, H, W].
@@ -83,23 +71,30 @@ class Oracle:
         Near the budget, a row gets as many whole groups as fit; by default all k are one group.
         Probes may lie outside the threat, so the last query is kept for a `check`.
         """
+        check_images(images, self.clean, "probe", several=True)
         each, keep = images.shape[1], int(self._rules.count == "all")
-        return self._ask(images, self._charge(None, each, group or each, keep))
+        answer = self._ask(images.flatten(0, 1), self._charge(None, each, group or each, keep))
+        return Answer(*(field.unflatten(0, (-1, each)) for field in answer))
 
     def check(self, images: Tensor, rows: Tensor | None = None) -> None:
         """Asks whether `images` succeed. It may be free, so the method learns nothing from it."""
-        self._ask(images[:, None], self._charge(rows, is_check=True))
+        check_images(images, self.clean, "check")
+        if (granted := self._charge(rows, is_check=True)).any():
+            self._ask(images, granted, is_candidate=True)
 
     def gradient(self, images: Tensor) -> tuple[Answer, Tensor]:
         """A query that also gives the loss's true gradient. For white-box methods alone."""
         if not self._rules.white_box:
-            raise PermissionError("Only a method marked white_box may ask for a gradient.")
+            raise NotWhiteBox(
+                "it asked for a gradient, which only a class with white_box = True may."
+            )
+        check_images(images, self.clean, "gradient")
         slope = torch.zeros_like(images)
-        return _single(self._ask(images[:, None], self._charge(None), slope)), slope
+        return self._ask(images, self._charge(None), slope=slope), slope
 
     def give_up(self) -> None:
         """Ends every row's attack after this step."""
-        self._ledger.spent.fill_(True)
+        self._ledger.spent.fill(True)
 
     def _charge(
         self,
@@ -108,63 +103,79 @@ class Oracle:
         group: int = 1,
         keep: int = 0,
         is_check: bool = False,
-    ) -> Tensor:
-        """Counts the queries that each row wants and can afford, and marks them: bool [N, each]."""
+    ) -> Flags:
+        """Counts the queries that each row wants and can afford, and marks them: [N, each]."""
         ledger, rules = self._ledger, self._rules
         wanted = each * ~(ledger.found | ledger.broken)
         if rows is not None:
-            wanted = wanted * rows
+            check_mask(rows, self.clean)
+            wanted *= rows.numpy(force=True).astype(bool)
         granted = wanted
         if rules.count == "all" or not is_check:
             used = ledger.queries if rules.count == "all" else ledger.probe_queries
-            room = (rules.budget - keep - used).clamp(min=0)
-            granted = torch.minimum(wanted, room // group * group)
-            ledger.spent.logical_or_(granted < wanted)
-        ledger.queries.add_(granted)
+            room = np.maximum(rules.budget - keep - used, 0)
+            granted = np.minimum(wanted, room // group * group)
+            ledger.spent[granted < wanted] = True
+        ledger.queries[:] += granted
         if not is_check:
-            ledger.probe_queries.add_(granted)
-        return torch.arange(each, device=granted.device) < granted[:, None]
+            ledger.probe_queries[:] += granted
+        return np.arange(each) < granted[:, None]
 
-    def _ask(self, images: Tensor, granted: Tensor, slope: Tensor | None = None) -> Answer:
-        rules, shape = self._rules, granted.shape
-        owner = torch.arange(shape[0], device=granted.device).repeat_interleave(shape[1])
-        goal, clean_scores = take(self.goal, owner), self.clean_scores[owner]
-        images = images.detach().to(self.clean.dtype).flatten(0, 1)
+    def _ask(
+        self,
+        images: Tensor,
+        granted: Flags,
+        slope: Tensor | None = None,
+        is_candidate: bool = False,
+    ) -> Answer:
+        """`images` are [N · each, C, H, W], and so are the answer's rows."""
+        rules, ledger, each = self._rules, self._ledger, granted.shape[1]
+        owners = np.arange(granted.size) // each
+        goal = self.goal if each == 1 else take(self.goal, owners)
+        images = images.detach().to(self.clean.dtype)
         if rules.uint8:
-            images = rules.threat.quantize(images, self.clean[owner])
-        scores = clean_scores.clone()
-        if len(index := granted.flatten().nonzero()[:, 0]):
-            sent = images if len(index) == len(images) else images[index]
-            if slope is None:
-                scores[index] = self._scorer(sent)
-            else:
-                scores[index], found = self._scorer.gradient(sent, take(goal, index), rules.loss)
-                slope[index] = found.nan_to_num()
-        broken = scores.isnan().view(shape[0], -1).any(1)
-        self._ledger.broken.logical_or_(broken)
-        answered = (granted & ~broken[:, None]).flatten()
-        scores = choose(answered, scores, clean_scores)
-        loss = goal.loss(rules.loss, scores).masked_fill(~answered, -torch.inf)
-        fields = images, scores, loss, goal.met(scores) & answered, answered
-        answer = Answer(*(field.unflatten(0, shape) for field in fields))
-        self._notice(answer)
+            images = rules.threat.quantize(images, take(self.clean, owners))
+
+        if granted.all() and slope is None:
+            scores = self._scorer(images)
+        else:
+            scores = take(self.clean_scores, owners)
+            if granted.any():
+                index = to_device(np.flatnonzero(granted), images.device)
+                if slope is None:
+                    scores[index] = self._scorer(take(images, index))
+                else:
+                    asked = take(images, index), take(goal, index)
+                    scores[index], found = self._scorer.gradient(*asked, rules.loss)
+                    slope[index] = found.nan_to_num().to(slope.dtype)
+        loss, lead = goal.assess(rules.loss, scores)
+        leads = lead.numpy(force=True).reshape(granted.shape)
+
+        if (broken := np.isnan(leads).any(1)).any():
+            if not take(images, np.flatnonzero(np.isnan(leads))).isfinite().all():
+                raise ContractError("it sent an image that holds NaN or infinity.")
+            ledger.broken[broken] = True
+        answered = granted & ~broken[:, None]
+        fooled = (leads > 0) & answered
+        on_device = to_device(np.stack([fooled.ravel(), answered.ravel()]), images.device)
+        answer = Answer(images, scores, loss, *on_device)
+        if not answered.all():
+            answer = answer._replace(
+                scores=choose(answer.answered, scores, take(self.clean_scores, owners)),
+                loss=loss.masked_fill(~answer.answered, -torch.inf),
+            )
+        if fooled.any():
+            self._notice(answer, np.flatnonzero(fooled), each, is_candidate)
         return answer
 
-    def _notice(self, answer: Answer) -> None:
+    def _notice(self, answer: Answer, fooling: np.ndarray, each: int, is_candidate: bool) -> None:
         """Keeps, for each row, the first query that both fools and is feasible."""
-        rows, columns = answer.fooled.nonzero().unbind(1)
-        if not len(rows):
-            return
-        wins = torch.zeros_like(answer.fooled)
-        wins[rows, columns] = self._rules.threat.contains(
-            answer.images[rows, columns], self.clean[rows]
-        )
-        rows = wins.any(1).nonzero()[:, 0]
-        first = wins[rows].byte().argmax(1)
-        self._ledger.found.index_fill_(0, rows, True)
-        self._ledger.example[rows] = answer.images[rows, first]
-        self._ledger.prediction[rows] = answer.scores[rows, first].argmax(1)
-
-
-def _single(answer: Answer) -> Answer:
-    return Answer(*(field[:, 0] for field in answer))
+        ledger, rows = self._ledger, fooling // each
+        images = take(answer.images, fooling)  # a copy, which the method can't reach
+        inside = self._rules.threat.contains(images, take(self.clean, rows))
+        facts = torch.stack([inside, take(answer.scores, fooling).argmax(1)], 1).tolist()
+        for row, image, (feasible, prediction) in zip(rows, images.unbind(), facts, strict=True):
+            if not feasible:
+                ledger.strayed[row] |= is_candidate
+            elif not ledger.found[row]:
+                ledger.found[row], ledger.wins[row] = True, Win(image, prediction)

@@ -1,24 +1,22 @@
 """How an image ended, read off its ledger with a few transfers for a whole batch."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from lightning_bandits.core.oracle import Ledger
+from lightning_bandits.core.ledger import Ledger
 from lightning_bandits.core.rows import take
 from lightning_bandits.core.rules import Rules
-from lightning_bandits.core.scores import Scorer
-from lightning_bandits.core.threats import to_levels
 
 Status = Literal["fooled", "survived", "misclassified", "error"]
 
 _NAN = "The victim returned NaN or infinity {}."
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(NamedTuple):
     """How one image ended. Its tensors are on the CPU."""
 
     id: str
@@ -41,44 +39,38 @@ def screen(ids: Sequence[str], ledger: Ledger) -> Iterator[Outcome | None]:
     broken = ledger.clean_scores.isnan().any(1).tolist()
     for known, has_nan in zip(_so_far(ids, ledger), broken, strict=True):
         if has_nan:
-            yield replace(known, clean_prediction=None, error=_NAN.format("for the clean image"))
+            yield known._replace(clean_prediction=None, error=_NAN.format("for the clean image"))
         elif known.target == known.label:
-            yield replace(known, error="The target is the image's own label.")
+            yield known._replace(error="The target is the image's own label.")
         elif known.clean_prediction != known.label:
-            yield replace(known, status="misclassified", final_prediction=known.clean_prediction)
+            yield known._replace(status="misclassified", final_prediction=known.clean_prediction)
         else:
             yield None
 
 
-def conclude(
-    ids: Sequence[str], ledger: Ledger, rules: Rules, auditor: Scorer | None
-) -> list[Outcome]:
+def conclude(ids: Sequence[str], ledger: Ledger, rules: Rules) -> list[Outcome]:
     """The outcomes of attacks that have ended. Each example's feasibility is checked once more."""
-    fooled = ledger.found & ~ledger.broken & rules.threat.contains(ledger.example, ledger.clean)
-    as_png = fooled.clone()
-    if auditor and not rules.uint8 and len(index := fooled.nonzero()[:, 0]):
-        as_png[index] = take(ledger.goal, index).met(auditor(to_levels(ledger.example[index])))
-    distances = rules.threat.distance(ledger.example, ledger.clean)
-    columns = [
-        part.tolist() for part in (ledger.broken, fooled, ledger.prediction, distances, as_png)
+    outcomes = [
+        known._replace(error=_NAN.format("during the attack"))
+        if broken
+        else known._replace(status="survived", final_prediction=known.label)
+        for known, broken in zip(_so_far(ids, ledger), ledger.broken, strict=True)
     ]
-    outcomes = []
-    rows = zip(_so_far(ids, ledger), ledger.example.cpu(), *columns, strict=True)
-    for known, example, broken, won, prediction, distance, survives in rows:
-        if broken:
-            outcome = replace(known, error=_NAN.format("during the attack"))
-        elif won:
-            outcome = replace(
-                known,
-                status="fooled",
-                final_prediction=prediction,
-                distance=distance,
-                survives_png=survives if auditor else None,
-                example=example,
-            )
-        else:
-            outcome = replace(known, status="survived", final_prediction=known.label)
-        outcomes.append(outcome)
+    if len(rows := np.flatnonzero(ledger.found & ~ledger.broken)):
+        wins, clean = ledger.wins[rows], take(ledger.clean, rows)
+        examples = torch.stack([win.example for win in wins])
+        inside = rules.threat.contains(examples, clean).tolist()
+        distances = rules.threat.distance(examples, clean).tolist()
+        columns = zip(rows, wins, examples.cpu().unbind(), inside, distances, strict=True)
+        for row, win, example, feasible, distance in columns:
+            if feasible:
+                outcomes[row] = outcomes[row]._replace(
+                    status="fooled",
+                    final_prediction=win.prediction,
+                    distance=distance,
+                    survives_png=win.survives_png,
+                    example=example,
+                )
     return outcomes
 
 
@@ -87,6 +79,8 @@ def _so_far(ids: Sequence[str], ledger: Ledger) -> Iterator[Outcome]:
     labels, targets = ledger.goal
     counts = (labels, ledger.clean_scores.argmax(1), ledger.queries, ledger.probe_queries)
     aims = [None] * len(ids) if targets is None else targets.tolist()
-    rows = zip(ids, aims, ledger.clean.cpu(), *(part.tolist() for part in counts), strict=True)
+    rows = zip(
+        ids, aims, ledger.clean.cpu().unbind(), *(part.tolist() for part in counts), strict=True
+    )
     for id_, target, clean, label, prediction, queries, probes in rows:
         yield Outcome(id_, "error", label, prediction, target, queries, probes, clean=clean)

@@ -20,6 +20,11 @@ def unwrap(answer: Any, name: str = "The model") -> Tensor:
         (answer,) = answer.values()
     elif isinstance(answer, tuple | list) and answer:
         if getattr(answer[0], "ndim", 0) >= 2:  # (logits, features)
+            if len(answer) == 2 and _are_ranks(answer[1], answer[0]):
+                raise InputError(
+                    f"{name} returned its best scores and their classes, as torch.topk does. "
+                    "These attacks need a score for every class."
+                )
             answer = answer[0]
         elif all(isinstance(row, Tensor) and row.shape == answer[0].shape for row in answer):
             answer = torch.stack(list(answer))
@@ -37,3 +42,7 @@ def unwrap(answer: Any, name: str = "The model") -> Tensor:
 def with_two_classes(logits: Tensor) -> Tensor:
     """A binary classifier's one logit [N, 1] as [N, 2]. Other logits stay as they are."""
     return torch.cat([logits * 0, logits], 1) if logits.shape[1] == 1 else logits
+
+
+def _are_ranks(second: Any, first: Any) -> bool:
+    return "int" in str(getattr(second, "dtype", "")) and second.shape == first.shape

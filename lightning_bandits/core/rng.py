@@ -1,10 +1,22 @@
-"""Randomness that depends on the seed and the image's id alone."""
+"""Randomness that depends on the seed and the image's id alone.
+
+The generator is SplitMix64 (Steele, Lea and Flood, 2014), whose n-th word is a hash of a key plus
+n. So one tensor operation serves every row, and every device draws the same numbers.
+"""
 
 import hashlib
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
+
+from lightning_bandits.core.constants import constant, made_once
+
+_GAMMA = 0x9E3779B97F4A7C15
+_ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, None))
+_STEP = 2**32  # words set aside for each step of an image
 
 
 def derive_seed(*parts: object) -> int:
@@ -14,35 +26,96 @@ def derive_seed(*parts: object) -> int:
 
 
 class Rng:
-    """One generator for each row. Every draw is float32 and has shape [N, *shape].
+    """A stream of random numbers for each row. Every draw is float32 and has shape [N, *shape].
 
     A method must make the same draws whatever the other rows do.
+
+    Args:
+        generators: Int64 keys [N], or a torch generator for each row from which to draw its key.
+        device: Where the draws are made.
     """
 
-    def __init__(self, generators: Sequence[torch.Generator], device: torch.device) -> None:
-        self.generators = list(generators)
-        self.device = device
+    def __init__(
+        self, generators: Tensor | Sequence[torch.Generator], device: torch.device
+    ) -> None:
+        if not isinstance(generators, Tensor):
+            keys = [torch.randint(2**62, (), generator=g, device=g.device) for g in generators]
+            generators = torch.tensor(keys, dtype=torch.long, device=device)
+        self.keys, self.device = generators, generators.device
+        self._used = 0
 
     @classmethod
     def for_images(cls, seed: int, ids: Sequence[object], device: torch.device) -> "Rng":
-        return cls([torch.Generator(device).manual_seed(derive_seed(seed, i)) for i in ids], device)
+        keys = [derive_seed(seed, id_) for id_ in ids]
+        return cls(torch.tensor(keys, dtype=torch.long, device=device), device)
+
+    def next_keys(self) -> Tensor:
+        """The keys of these rows' next step, whatever this one draws."""
+        return self.keys + _word(_STEP * _GAMMA, self.device)
 
     def normal(self, *shape: int) -> Tensor:
-        return self._draw(Tensor.normal_, shape)
+        """Standard normal, in 65,536 equally likely values."""
+        bits = self._bits(math.prod(shape), torch.uint16).int().view(-1)
+        return _quantiles(self.device).index_select(0, bits).view(len(self.keys), *shape)
 
     def uniform(self, *shape: int) -> Tensor:
         """Uniform in [0, 1)."""
-        return self._draw(Tensor.uniform_, shape)
+        low_24 = constant(2**24 - 1, torch.int32, self.device)
+        bits = self._bits(math.prod(shape), torch.int32) & low_24
+        unit = constant(2**-24, torch.float32, self.device)
+        return bits.float().mul_(unit).view(len(self.keys), *shape)
 
     def signs(self, *shape: int) -> Tensor:
-        return (self.uniform(*shape) < 0.5).float() * 2 - 1
+        """-1 or 1."""
+        return as_signs(self.uniform(*shape))
 
     def below(self, high: Tensor | int) -> Tensor:
         """An integer in [0, high) for each row, [N]; `high` may differ by row."""
         return (self.uniform().double() * high).long()
 
-    def _draw(self, fill: Callable[..., Tensor], shape: tuple[int, ...]) -> Tensor:
-        draws = torch.empty(len(self.generators), *shape, dtype=torch.float32, device=self.device)
-        for row, generator in zip(draws, self.generators, strict=True):
-            fill(row, generator=generator)
-        return draws
+    @cached_property
+    def generators(self) -> list[torch.Generator]:
+        """A torch generator for each row, for other kinds of draws. They are slow."""
+        seeds = self._bits(1, torch.long).view(-1).tolist()
+        return [torch.Generator(self.device).manual_seed(seed) for seed in seeds]
+
+    def _bits(self, count: int, dtype: torch.dtype) -> Tensor:
+        """Each row's next `count` random integers."""
+        length, device = -(-count * dtype.itemsize // 8), self.device
+        words = self.keys.unsqueeze(1) + _offsets(length, device)
+        if self._used:
+            words += _signed(self._used * _GAMMA)
+        self._used += length
+        for shift, factor in _ROUNDS:
+            # Torch shifts the sign bit in, so a mask clears it again.
+            shifted = words >> _word(shift, device)
+            words ^= shifted.bitwise_and_(_word(2 ** (64 - shift) - 1, device))
+            if factor:
+                words *= _word(factor, device)
+        return words.view(dtype).narrow(1, 0, count)
+
+
+def as_signs(uniform: Tensor) -> Tensor:
+    """-1 or 1 from each uniform draw."""
+    return (uniform - constant(0.5 - 2**-25, uniform.dtype, uniform.device)).sign_()
+
+
+def _signed(word: int) -> int:
+    return (word + 2**63) % 2**64 - 2**63
+
+
+@made_once
+def _word(word: int, device: torch.device) -> Tensor:
+    return torch.tensor(_signed(word), device=device)
+
+
+@made_once
+def _offsets(length: int, device: torch.device) -> Tensor:
+    return torch.arange(1, length + 1, device=device) * _signed(_GAMMA)
+
+
+@made_once
+def _quantiles(device: torch.device) -> Tensor:
+    # A table, since a float32 logarithm rounds differently at other places in a batch.
+    levels = (torch.arange(2**16, dtype=torch.float64, device="cpu") + 0.5) / 2**16
+    return torch.special.ndtri(levels).to(device, torch.float32)

@@ -1,32 +1,62 @@
 """Operations on batch-first tensors, where each row belongs to one image."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 Rows = TypeVar("Rows")
 
 
-def take(rows: Rows, index: Tensor | slice) -> Rows:
-    """The indexed rows of a tensor, or of every tensor in nested NamedTuples."""
-    value: Any = rows
-    if isinstance(value, tuple):
-        value = type(value)(*(take(field, index) for field in value))
-    elif value is not None:
-        value = value[index]
-    return value
+def to_device(values: np.ndarray, device: torch.device) -> Tensor:
+    """Without waiting for the device. On a CPU, the two share their memory."""
+    return torch.from_numpy(values).to(device, non_blocking=True)
 
 
-def join(first: Rows, second: Rows) -> Rows:
-    """The rows of `first`, then those of `second`."""
-    value: Any = first
-    other: Any = second
-    if isinstance(value, tuple):
-        value = type(value)(*map(join, value, other))
-    elif value is not None:
-        value = torch.cat([value, other])
-    return value
+def take(rows: Rows, index: Tensor | np.ndarray | slice) -> Rows:
+    """The indexed rows of a tensor or array, or of every one in nested NamedTuples."""
+    moved: dict[torch.device, Tensor] = {}
+
+    def part(value: Any) -> Any:
+        if isinstance(value, Tensor) and not isinstance(index, slice):
+            return value.index_select(0, _index_on(value.device, index, moved))
+        return value[index]
+
+    return _map(part, rows)
+
+
+def refill(rows: Rows, staying: np.ndarray | None, new: Rows) -> Rows:
+    """The rows numbered in `staying`, or all, and then those of `new`, in a single copy."""
+    moved: dict[torch.device, Tensor] = {}
+
+    def part(old: Any, more: Any) -> Any:
+        if isinstance(old, np.ndarray):
+            return np.concatenate([old if staying is None else old[staying], more])
+        if staying is None or old.dtype != more.dtype:
+            return torch.cat([old if staying is None else take(old, staying), more])
+        both = old.new_empty(len(staying) + len(more), *old.shape[1:])
+        torch.index_select(old, 0, _index_on(old.device, staying, moved), out=both[: len(staying)])
+        both[len(staying) :] = more
+        return both
+
+    with torch.no_grad():
+        return _map(part, rows, new)
+
+
+def _map(function: Callable[..., Any], first: Any, *others: Any) -> Any:
+    if isinstance(first, tuple):
+        return type(first)(*(_map(function, *parts) for parts in zip(first, *others, strict=True)))
+    return None if first is None else function(first, *others)
+
+
+def _index_on(
+    device: torch.device, index: Tensor | np.ndarray, moved: dict[torch.device, Tensor]
+) -> Tensor:
+    if device not in moved:
+        moved[device] = index.to(device) if isinstance(index, Tensor) else to_device(index, device)
+    return moved[device]
 
 
 def spread(values: Tensor, like: Tensor) -> Tensor:

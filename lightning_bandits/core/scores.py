@@ -7,6 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from lightning_bandits.core.batching import default_pass_size
 from lightning_bandits.core.losses import Goal, LossName
 from lightning_bandits.core.outputs import unwrap, with_two_classes
 from lightning_bandits.core.rows import take
@@ -21,11 +22,6 @@ Outputs = Literal["auto", "logits", "probabilities"]
 INSPECTED = 4  # images, each sent twice
 REPEAT_TOLERANCE = 1e-4  # of the scores' range; above kernel noise, below any real randomness
 FLOOR = -1e4  # stands in for the log of a probability of 0
-
-
-def default_batch_size(device: torch.device) -> int:
-    """Images in flight. A CPU is fastest while a pass stays in its caches."""
-    return 8 if device.type == "cpu" else 128
 
 
 class Scorer:
@@ -98,12 +94,15 @@ class Scorer:
 
     def _outputs(self, images: Tensor) -> Tensor:
         # The copy keeps a model that normalises in place from spoiling the attack's images.
-        return self._in_passes(lambda rows: (self._call(images[rows].clone()),), images)[0]
+        copy = not getattr(self.model, "copies_its_input", False)
+        return self._in_passes(
+            lambda rows: (self._call(images[rows].to(images.dtype, copy=copy)),), images
+        )[0]
 
     def _in_passes(
         self, run: Callable[[slice], tuple[Tensor, ...]], images: Tensor
     ) -> list[Tensor]:
-        self.pass_size = self.pass_size or 4 * default_batch_size(images.device)
+        self.pass_size = self.pass_size or default_pass_size(images.device, images.shape[1:])
         parts, done = [], 0
         while done < len(images):
             size = min(self.pass_size, len(images) - done)
@@ -122,11 +121,15 @@ class Scorer:
                 continue
             done += size
             self.passes += size
-        return [torch.cat(column) for column in zip(*parts, strict=True)]
+        return list(parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True)))
 
     def _call(self, images: Tensor) -> Tensor:
         outputs = unwrap(self.model(images)).to(images.device)
-        if outputs.ndim == 0 or len(outputs) != len(images) or outputs.squeeze().ndim > 2:
+        if (
+            outputs.ndim == 0
+            or len(outputs) != len(images)
+            or sum(n > 1 for n in outputs.shape) > 2
+        ):
             raise InputError(
                 f"The model returned shape {list(outputs.shape)} for {len(images)} images. "
                 "It must return scores [N, K]."
@@ -134,9 +137,8 @@ class Scorer:
         outputs = outputs.reshape(len(images), -1)
         if not outputs.is_floating_point() and outputs.shape[1] == 1:
             raise InputError(NEEDS_SCORES.format("labels"))
-        outputs = outputs.double()
-        broken = (outputs.isnan() | outputs.isposinf()).any(1, keepdim=True)
-        return outputs.masked_fill(outputs.isneginf(), FLOOR).masked_fill(broken, torch.nan)
+        outputs = outputs.double().nan_to_num(torch.nan, posinf=torch.nan, neginf=FLOOR)
+        return outputs.add(outputs.detach().amax(1, keepdim=True), alpha=0)  # a NaN fills its row
 
     def _as_logits(self, outputs: Tensor) -> Tensor:
         if self.outputs != "probabilities":

@@ -50,12 +50,14 @@ def open_image(source: Source, entry: Entry, decode: bool = True) -> Image.Image
     return image.convert("I;16") if decode and image.mode == "I" else image
 
 
-def sizes(source: Source, entries: Iterable[Entry]) -> list[tuple[int, int]]:
-    """Width and height of those images that have a readable header."""
+def shapes(source: Source, entries: Iterable[Entry]) -> list[tuple[int, int, int]]:
+    """Channels (1 if grey, else 3), height and width of those images with a readable header."""
     found = []
     for entry in entries:
         with suppress(UnreadableImage):
-            found.append(open_image(source, entry, decode=False).size)
+            image = open_image(source, entry, decode=False)
+            grey = image.getbands()[0] in ("1", "L", "I")
+            found.append((1 if grey else 3, image.height, image.width))
     return found
 
 

@@ -4,10 +4,13 @@ import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
+from lightning_bandits.core.rows import take
+from lightning_bandits.core.threats import LEVELS
 from lightning_bandits.data.images import open_image
 from lightning_bandits.data.items import Item
 from lightning_bandits.data.sources.base import Entry, Source, UnreadableImage
@@ -16,14 +19,37 @@ from lightning_bandits.victims.base import Preprocessing
 _FEW_IMAGES = 64
 
 
+class Images(NamedTuple):
+    """Images that can be attacked."""
+
+    ids: list[str]
+    images: Tensor  # float [N, C, H, W], in [0, 1]
+    labels: Tensor  # int64 [N]; -1: use the victim's prediction
+    targets: Tensor | None
+
+
 class Batch(NamedTuple):
-    """Some images of a run. One with no ids marks the end of the stream."""
+    """Some images of a run."""
 
     ids: list[str]
     images: Tensor  # uint8 [N, C, H, W]; zeros where there is an error
     labels: Tensor  # int64 [N]; -1: use the victim's prediction
     targets: Tensor  # int64 [N]; -1: none
     errors: list[str | None]
+
+    def faults(self, with_targets: bool = False) -> list[str | None]:
+        """Why each image can't be attacked, or None."""
+        targets = self.targets.tolist() if with_targets else [0] * len(self.ids)
+        return [
+            error or ("The label file gives it no target." if target < 0 else None)
+            for error, target in zip(self.errors, targets, strict=True)
+        ]
+
+    def readable(self, with_targets: bool = False) -> Images:
+        """The images that have no fault."""
+        rows = np.flatnonzero([not fault for fault in self.faults(with_targets)])
+        images, labels, targets = (take(t, rows) for t in (self.images, self.labels, self.targets))
+        return Images([self.ids[row] for row in rows], images.float() / LEVELS, labels, targets)
 
 
 class Batches(Dataset[Batch]):
@@ -35,15 +61,12 @@ class Batches(Dataset[Batch]):
         rows: Sequence[tuple[Item, Entry]],
         preprocessing: Preprocessing,
         batch_size: int,
-        sentinel: bool = False,
     ) -> None:
         self.source = source
         self.preprocessing = preprocessing
         self.groups = [
             rows[start : start + batch_size] for start in range(0, len(rows), batch_size)
         ]
-        if sentinel:
-            self.groups.append([])
 
     def __len__(self) -> int:
         return len(self.groups)
@@ -74,6 +97,8 @@ def make_loader(batches: Batches, num_workers: int | None) -> DataLoader[Batch]:
     return DataLoader(
         batches,
         batch_size=None,
+        # These are one rank's images already. Lightning would share any other sampler's out.
+        sampler=DistributedSampler(batches, num_replicas=1, rank=0, shuffle=False),
         num_workers=num_workers,
         persistent_workers=num_workers > 0,  # or Lightning warns, where workers are spawned
         generator=torch.Generator(),  # or each pass draws a seed from the global generator

@@ -1,17 +1,21 @@
 """The DataModule: the `--data.*` flags, and a run's images as a stream of batches."""
 
 import logging
-import warnings
+import os
 from collections.abc import Callable, Sequence
 from typing import Literal
 
+import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from lightning_bandits.core.batching import default_batch_size
+from lightning_bandits.core.isolation import count_weights, full_float32
+from lightning_bandits.core.scores import Outputs
 from lightning_bandits.data.accuracy import CHECKED_IMAGES, Predictions, judge, likely_cause
 from lightning_bandits.data.catalog import Catalog
-from lightning_bandits.data.images import sizes
+from lightning_bandits.data.images import shapes
 from lightning_bandits.data.items import Item, evenly_spaced, select
 from lightning_bandits.data.labels.base import Numbering
 from lightning_bandits.data.labels.classes import (
@@ -24,7 +28,9 @@ from lightning_bandits.data.labels.numbering import DEVKIT_ADVICE, settle_number
 from lightning_bandits.data.labels.score import Score, score
 from lightning_bandits.data.loading import Batch, Batches, make_loader
 from lightning_bandits.errors import InputError
-from lightning_bandits.victims.base import Classifier
+from lightning_bandits.victims.base import Classifier, Preprocessing
+from lightning_bandits.victims.opening import SAMPLE, Opened, inspect_victim
+from lightning_bandits.victims.undeclared import DEFAULT_SHAPE
 
 logger = logging.getLogger(__name__)
 
@@ -42,7 +48,8 @@ class ImageNetDataModule(LightningDataModule):
         limit: Take this many images, in id order.
         offset: Skip this many images first.
         sample: Draw this many at random, by the seed, from those that offset and limit leave.
-        batch_size: Images in flight on each device. Unset: chosen for the device.
+        batch_size: Images in flight on each device. Unset: chosen from the sizes of the images
+            and the victim.
         num_workers: Processes that decode images. Unset: 2, or none for a small run or machine.
         numbering: What label numbers are: class indices (from0), classes counted from 1 (from1)
             or ImageNet devkit ids. With auto the numbers decide, or else the clean accuracy.
@@ -78,24 +85,40 @@ class ImageNetDataModule(LightningDataModule):
                 raise InputError(f"--data.{flag} is empty. Give a path, or leave the flag out.")
         if numbering not in ("auto", *NUMBERINGS):
             raise InputError(f"--data.numbering is auto, from0, from1 or devkit, not {numbering}.")
-        self.root = root
-        self.labels = labels
+        self.root, self.labels, self.meta = (p and os.fspath(p) for p in (root, labels, meta))
         self.limit = limit
         self.offset = offset
         self.sample = sample
         self.batch_size = batch_size
         self.num_workers = num_workers
         self.numbering = numbering
-        self.meta = meta
         self.allow_low_accuracy = allow_low_accuracy
         self.items: list[Item] = []
-        self._assigned: tuple[Sequence[str], int] = ((), 1)
+        self._assigned: tuple[Sequence[str], int | None] | None = None
 
-    def open(self, classifier: Classifier, seed: int) -> None:
+    def setup(self, stage: str) -> None:
+        """Selects the images. An AttackModule does it instead, once it has loaded its victim."""
+        module = self.trainer.lightning_module if self.trainer else None
+        if not (self.items or getattr(module, "opens_data", False)):
+            self.open(None, seed=0)
+
+    def open_with(
+        self, classifier: Classifier, outputs: Outputs, seed: int, device: torch.device
+    ) -> Opened:
+        """Selects the images for a victim, and stops if the labels or its outputs look wrong."""
+        self.open(classifier, seed)
+        opened = inspect_victim(classifier, outputs, self._first_images().to(device))
+        with full_float32():
+            self.check_accuracy(classifier, lambda images: opened.scorer(images.to(device)).cpu())
+        return opened
+
+    def open(self, classifier: Classifier | None, seed: int) -> None:
         """Recognises the layout and selects `items`, whose labels `check_accuracy` makes final."""
-        names = classifier.class_names or []
-        self._preprocessing = classifier.preprocessing
+        names = (classifier.class_names if classifier else None) or []
         self._catalog = catalog = Catalog(self.root, self.labels, self.meta, names)
+        self._assigned, self._weights = None, count_weights(classifier) if classifier else 0
+        declared = classifier is not None and getattr(classifier, "declares_input", True)
+        self._preprocessing = classifier.preprocessing if classifier and declared else self._as_is()
         self._selected = select(catalog.ids, self.offset, self.limit, self.sample, seed)
         classes = Classes(len(names) or IMAGENET_CLASSES, names)
         options = catalog.numberings(classes)
@@ -113,7 +136,8 @@ class ImageNetDataModule(LightningDataModule):
             catalog.source.description,
         )
         logger.info("Labels: %s.", catalog.labelling.origin)
-        self._say_if_prepared()
+        if declared:
+            self._say_if_prepared()
 
     def check_accuracy(self, classifier: Classifier, predict: Callable[[Tensor], Tensor]) -> None:
         """Settles the labels and `numbering`, says the clean accuracy, and stops near chance.
@@ -162,19 +186,54 @@ class ImageNetDataModule(LightningDataModule):
         """Streams these images in this order. They needn't be among the selected ones."""
         return make_loader(self._dataset(self._items_of(ids), batch_size), self.num_workers)
 
-    def assign(self, ids: Sequence[str], batch_size: int) -> None:
+    def batch_size_on(self, device: torch.device) -> int:
+        return self.batch_size or default_batch_size(
+            device, self._preprocessing.shape, self._weights
+        )
+
+    def assign(self, ids: Sequence[str], batch_size: int | None = None) -> None:
         """Sets the images that `predict_dataloader` gives in this process."""
         self._assigned = (list(ids), batch_size)
 
     def predict_dataloader(self) -> DataLoader[Batch]:
-        """The assigned images, then a batch with no ids, which tells that no more will come."""
-        # Lightning's advice is for training. Here decoding is a sliver of the work.
-        warnings.filterwarnings(
-            "ignore", message=".*'predict_dataloader' does not have many workers"
-        )
-        ids, batch_size = self._assigned
-        dataset = self._dataset(self._items_of(ids), batch_size, sentinel=True)
+        """This rank's share of the images."""
+        if not self.items:
+            self.open(None, seed=0)
+        trainer = self.trainer
+        rank, ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        ids, size = self._assigned or ([item.id for item in self.items[rank::ranks]], None)
+        device = trainer.strategy.root_device if trainer else torch.device("cpu")
+        dataset = self._dataset(self._items_of(ids), size or self.batch_size_on(device))
+        # Lightning calls no hook on a rank that has no batch, and the others would wait for it.
+        dataset.groups = dataset.groups or [[]]
         return make_loader(dataset, self.num_workers)
+
+    def _first_images(self) -> Tensor:
+        ids = [item.id for item in self.items if not item.error]
+        for start in range(0, len(ids), SAMPLE):
+            for batch in self.batches(ids[start : start + SAMPLE], SAMPLE):
+                if len(images := batch.readable().images):
+                    return images
+        # With no readable image the run still completes, and records each image's error.
+        return torch.full((1, *self._preprocessing.shape), 0.5)
+
+    def _as_is(self) -> Preprocessing:
+        """For a victim that declares no input: the images' own shape, if they have just one."""
+        seen = self._shapes(self._catalog.ids)
+        if len({shape[1:] for shape in seen}) == 1:
+            logger.info("The victim gets the images at their own shape, %s.", list(max(seen)))
+            return Preprocessing(max(seen))
+        logger.warning(
+            "The victim declares no input size and the images differ in theirs, so they are "
+            "resized and cropped to %s. For another size, give the victim as "
+            "Classifier(model, name=..., preprocessing=Preprocessing((C, H, W))).",
+            list(DEFAULT_SHAPE),
+        )
+        return Preprocessing(DEFAULT_SHAPE)
+
+    def _shapes(self, ids: Sequence[str]) -> list[tuple[int, int, int]]:
+        entries = [self._catalog.entries[id_] for id_ in evenly_spaced(ids, _HEADERS_READ)]
+        return shapes(self._catalog.source, entries)
 
     def _given(self) -> Numbering | None:
         return None if self.numbering == "auto" else self.numbering
@@ -215,9 +274,9 @@ class ImageNetDataModule(LightningDataModule):
                 "Check --data.root and --data.labels."
             ) from error
 
-    def _dataset(self, items: Sequence[Item], batch_size: int, sentinel: bool = False) -> Batches:
+    def _dataset(self, items: Sequence[Item], batch_size: int) -> Batches:
         rows = [(item, self._catalog.entries[item.id]) for item in items]
-        return Batches(self._catalog.source, rows, self._preprocessing, batch_size, sentinel)
+        return Batches(self._catalog.source, rows, self._preprocessing, batch_size)
 
     def _unlabelled_batches(self, ids: Sequence[str]) -> DataLoader[Batch]:
         items = [Item(id_, None, None, None) for id_ in ids]
@@ -226,11 +285,8 @@ class ImageNetDataModule(LightningDataModule):
 
     def _say_if_prepared(self) -> None:
         _, height, width = self._preprocessing.shape
-        entries = [
-            self._catalog.entries[id_] for id_ in evenly_spaced(self._selected, _HEADERS_READ)
-        ]
-        seen = sizes(self._catalog.source, entries)
-        if prepared := seen.count((width, height)):
+        seen = [shape[1:] for shape in self._shapes(self._selected)]
+        if prepared := seen.count((height, width)):
             logger.info(
                 "Images that are already %d x %d, the victim's input size, are not resized or "
                 "cropped (%d of %d looked at).",

@@ -7,7 +7,7 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_bandits.errors import InputError
-
-PRECISIONS = {
-    "32": torch.float32, "64": torch.float64, "bf16": torch.bfloat16, "16": torch.float16,
-}  # fmt: skip
+from lightning_bandits.module import PRECISIONS
 
 # Lightning starts the other ranks with this process's command line and environment.
 PARENT, OUTPUT = "LIGHTNING_BANDITS_PARENT", "LIGHTNING_BANDITS_OUTPUT"
@@ -53,15 +50,10 @@ def build_trainer(settings: dict[str, Any]) -> Trainer:
         "OMPI_COMM_WORLD_RANK",
     } & set(os.environ):
         raise InputError("--trainer.num_nodes above 1 needs a launcher, such as torchrun or srun.")
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    # It says why the run is killed, if a rank dies while the others are starting.
-    logging.getLogger("lightning.fabric.strategies.launchers").setLevel(logging.INFO)
-    warnings.filterwarnings("ignore", message=r".*isinstance\(treespec, LeafSpec\)")  # Lightning's
     fixed: dict[str, Any] = {
         "accelerator": accelerator_name(settings["accelerator"]),
         "precision": None,
-        "logger": False,
+        "logger": False if settings["logger"] in (None, True) else settings["logger"],
         "enable_progress_bar": False,
         "enable_checkpointing": False,
         "enable_model_summary": False,
@@ -72,6 +64,26 @@ def build_trainer(settings: dict[str, Any]) -> Trainer:
         return Trainer(**settings | fixed)
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise InputError(f"The --trainer settings don't work here: {error}") from None
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hides Lightning's chatter and its advice for training."""
+    levels = {
+        "lightning.pytorch": logging.WARNING,
+        "lightning.fabric": logging.WARNING,
+        # It says why the run is killed, if a rank dies while the others are starting.
+        "lightning.fabric.strategies.launchers": logging.INFO,
+    }
+    with ExitStack() as stack:
+        for name, level in levels.items():
+            logger = logging.getLogger(name)
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(level)
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", message=r".*isinstance\(treespec, LeafSpec\)")
+        warnings.filterwarnings("ignore", message=".*does not have many workers")
+        yield
 
 
 def others_are_running(trainer: Trainer) -> bool:

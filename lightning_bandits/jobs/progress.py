@@ -1,4 +1,4 @@
-"""The progress bar, over all ranks."""
+"""A job's progress, over all its ranks and attempts."""
 
 import sys
 import time
@@ -7,16 +7,18 @@ from lightning.pytorch import LightningModule, Trainer
 from tqdm import tqdm
 
 from lightning_bandits.callbacks.base import Observer
+from lightning_bandits.callbacks.tensorboard import TensorBoardDashboard
 from lightning_bandits.core.engine import Step
 from lightning_bandits.core.outcomes import Outcome
 from lightning_bandits.jobs.ranks import Ranks
 from lightning_bandits.module import AttackModule
+from lightning_bandits.runs.attempts import Tally
 
 FORMAT = "{desc} |{bar}| {n_fmt}/{total_fmt} images{postfix} [{elapsed}, {remaining} left]"
 
 
 class Progress(Observer):
-    """Images done, this attempt's success rate, queries a second and time left."""
+    """Images done, the share fooled so far, queries a second and time left."""
 
     def __init__(self, ranks: Ranks, images: int) -> None:
         self.ranks, self.images = ranks, images
@@ -42,17 +44,25 @@ class Progress(Observer):
             )
             self._started = self._drawn = now
         if final or now - self._drawn >= self._interval:
-            tallies = [self.ranks.tally, *self.ranks.others]
-            images, attacked, fooled, queries = (
-                sum(getattr(tally, name) for tally in tallies)
-                for name in ("images", "attacked", "fooled", "queries")
-            )
-            success = f"{fooled / attacked:.0%}" if attacked else "-"
-            speed = queries / max(now - self._started, 1e-3)
-            self._bar.n, self._drawn = before + images, now
+            total = Tally.total(self.ranks.tallies())
+            success = "-" if total.share_fooled is None else f"{total.share_fooled:.0%}"
+            speed = total.queries / max(now - self._started, 1e-3)
+            self._bar.n, self._drawn = total.images, now
             self._bar.set_postfix_str(f"success {success}, {speed:,.0f} queries/s")
 
     def close(self) -> None:
         if self._bar is not None:
             self.draw(final=True)
             self._bar.close()
+
+
+class LiveBoard(TensorBoardDashboard):
+    """The final examples come from the run folder, so these are shown as live ones."""
+
+    pictures = "live"
+
+    def __init__(self, ranks: Ranks) -> None:
+        self.ranks = ranks
+
+    def tallies(self, module: AttackModule) -> list[Tally]:
+        return self.ranks.tallies()

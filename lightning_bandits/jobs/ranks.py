@@ -21,7 +21,6 @@ from lightning_bandits.module import AttackModule
 from lightning_bandits.runs.attempts import Tally, read_tallies
 from lightning_bandits.runs.folder import Folder
 from lightning_bandits.runs.locks import Locks
-from lightning_bandits.runs.records import ATTACKED
 
 POLL = 0.5  # seconds between looks at the other ranks
 
@@ -32,38 +31,45 @@ class Plan(NamedTuple):
     pending: list[str]
     attempt: int = 0  # 0: there is nothing to do
     refusal: str | None = None
+    earlier: Tally | None = None  # the images that earlier attempts finished
 
 
 class Ranks(Observer):
     def __init__(self, output: Path, locks: Locks, data: ImageNetDataModule) -> None:
         self.folder, self.locks, self.data = Folder(output), locks, data
         self.plan = Plan([])
-        self.tally = Tally()
         self.others: list[Tally] = []  # as rank 0 last saw them
         self._module: AttackModule | None = None
         self._started = self._polled = time.monotonic()
+
+    @property
+    def tally(self) -> Tally:
+        return self._module.tally if self._module else Tally()
+
+    def tallies(self) -> list[Tally]:
+        """The whole run, as far as this rank knows it."""
+        return [self.plan.earlier or Tally(), self.tally, *self.others]
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self.rank, self.size = trainer.global_rank, trainer.world_size
         self.plan = trainer.strategy.broadcast(self.plan)
         if self.plan.refusal:
             raise InputError(self.plan.refusal)
-        assert isinstance(pl_module, AttackModule)
-        self.data.assign(self.plan.pending[self.rank :: self.size], pl_module.batch_size)
+        self.data.assign(self.plan.pending[self.rank :: self.size])
         if self.plan.attempt:
             if self.rank:
                 self._join()
-            self._module = pl_module
+            self._module = self.attack_of(pl_module)
             self._save()
 
+    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        signals.take_over()
+
     def on_attack_step(self, module: AttackModule, step: Step) -> None:
-        self.tally.queries += step.sent
+        signals.raise_if_received()
         self._poll_if_due()
 
     def on_image_end(self, module: AttackModule, outcome: Outcome) -> None:
-        self.tally.images += 1
-        self.tally.attacked += outcome.status in ATTACKED
-        self.tally.fooled += outcome.status == "fooled"
         self._poll_if_due()
 
     def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -94,9 +100,8 @@ class Ranks(Observer):
 
     def _save(self) -> None:
         if self._module:
-            self.tally.audit_passes = self._module.audit_passes
-            self.tally.retries = self._module.classifier.retries
-            self.tally.seconds = time.monotonic() - self._started
+            module, seconds = self._module, time.monotonic() - self._started
+            self.tally.note_effort(module.audit_passes, module.classifier.retries, seconds)
             self.tally.save(self.folder, self.plan.attempt, self.rank)
 
     def _poll_if_due(self) -> None:

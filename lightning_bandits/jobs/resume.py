@@ -2,14 +2,12 @@
 
 from typing import Any
 
-import yaml
-
 from lightning_bandits.core.threats import LEVELS
 from lightning_bandits.data import ImageNetDataModule
 from lightning_bandits.errors import InputError
 from lightning_bandits.runs import records
 from lightning_bandits.runs.describe import differences
-from lightning_bandits.runs.folder import ENTRIES, PARTIAL, Folder, write_json, write_whole
+from lightning_bandits.runs.folder import ENTRIES, PARTIAL, Folder, write_settings
 from lightning_bandits.runs.load import read_settings
 from lightning_bandits.runs.records import Record
 
@@ -84,6 +82,5 @@ def begin(folder: Folder, manifest: dict[str, Any], config: dict[str, Any]) -> N
     if folder.config.exists():
         for path in folder.path.rglob(f"*{PARTIAL}"):
             path.unlink()
-    write_json(folder.manifest, manifest)
-    write_whole(folder.config, yaml.safe_dump(config, sort_keys=False).encode())
+    write_settings(folder, manifest, config)
     records.merge(folder)

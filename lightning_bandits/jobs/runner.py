@@ -8,31 +8,27 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from lightning_bandits.callbacks.base import Observer
-from lightning_bandits.callbacks.curves import GradientCosine, LossTrajectories
+from lightning_bandits.callbacks import GradientCosine, LossTrajectories, Observer
+from lightning_bandits.callbacks.completion import complete, config_of, manifest_of
+from lightning_bandits.callbacks.logs import log_run
 from lightning_bandits.callbacks.results import ResultsWriter
-from lightning_bandits.callbacks.tensorboard import LiveBoard, write_final_board
 from lightning_bandits.data import ImageNetDataModule
 from lightning_bandits.errors import InputError
 from lightning_bandits.jobs import launch, resume
-from lightning_bandits.jobs.progress import Progress
+from lightning_bandits.jobs.progress import LiveBoard, Progress
 from lightning_bandits.jobs.ranks import Plan, Ranks
-from lightning_bandits.module import AttackModule
+from lightning_bandits.module import PRECISIONS, AttackModule
 from lightning_bandits.runs import records
-from lightning_bandits.runs.attempts import next_attempt
-from lightning_bandits.runs.describe import arguments
-from lightning_bandits.runs.folder import FORMAT_VERSION, Folder, write_json
+from lightning_bandits.runs.attempts import Tally, next_attempt
+from lightning_bandits.runs.folder import Folder
 from lightning_bandits.runs.load import Run, load_run
 from lightning_bandits.runs.locks import Locks
-from lightning_bandits.runs.summary import summarise
+from lightning_bandits.runs.metrics import log_figures
 
 log = logging.getLogger(__name__)
-
-GALLERY = 24  # the first images, whose clean pictures are kept for reports
 
 
 @dataclass
@@ -72,7 +68,7 @@ class Runner:
         with self._refusing(others_wait):
             if trainer.is_global_zero and self.output.exists():
                 stored = self._claim()
-        device, dtype = trainer.strategy.root_device, launch.PRECISIONS[self.precision]
+        device, dtype = trainer.strategy.root_device, PRECISIONS[self.precision]
         self.module.prepare(self.data, self.seed, device, dtype)
         with self._refusing(others_wait):
             if trainer.is_global_zero and not self.ranks.plan.refusal:
@@ -107,38 +103,39 @@ class Runner:
     def _plan(self, stored: dict[str, Any] | None) -> Plan:
         finished = records.read_all(self.folder)
         if stored:
-            resume.require_same_inputs(self.folder, self._manifest(), self.data, finished)
+            resume.require_same_inputs(self.folder, manifest_of(self.module), self.data, finished)
         done = {record["id"] for record in finished}
         pending = [item.id for item in self.data.items if item.id not in done]
         if not pending and self.folder.summary.exists():
             records.merge(self.folder)
             log.info("This run is already complete.")
             return Plan([])
-        resume.begin(self.folder, self._manifest(), self._config())
+        resume.begin(self.folder, manifest_of(self.module), self._config())
         if done:
             log.info("Resuming: %d images are finished, and %d are left.", len(done), len(pending))
         log.info("If this run is cut off, resume it with:\n  %s", self.resume_command)
-        return Plan(pending, next_attempt(self.folder))
+        earlier = Tally()
+        for record in finished:
+            earlier.count(record["status"])
+        return Plan(pending, next_attempt(self.folder), earlier=earlier)
 
     def _attack(self) -> None:
-        trainer, ranks, budget = self.trainer, self.ranks, self.module.budget
-        losses = LossTrajectories(self.output, budget)
-        cosine = GradientCosine(losses, budget) if self.cosine else None
-        gallery = {item.id for item in self.data.items[:GALLERY]}
-        progress = Progress(ranks, len(self.data.items))
+        trainer, ranks, added = self.trainer, self.ranks, list(self.trainer.loggers)
+        progress, board = Progress(ranks, len(self.data.items)), LiveBoard(ranks)
         observers: list[Observer | None] = [
-            losses,
-            cosine,
-            ResultsWriter(self.output, self.examples, gallery),
+            LossTrajectories(),
+            GradientCosine() if self.cosine else None,
+            ResultsWriter(self.output, self.examples),
             ranks,
-            LiveBoard(ranks, losses, cosine),
+            board,
             progress if self.progress_bar else None,
         ]
         trainer.callbacks[:0] = filter(None, observers)  # type: ignore[attr-defined]
         if ranks.plan.attempt:
             name = f"live-{ranks.plan.attempt}"
-            board = TensorBoardLogger(self.folder.tensorboard, "", name, default_hp_metric=False)
-            trainer.logger = board
+            own = TensorBoardLogger(self.folder.tensorboard, "", name, default_hp_metric=False)
+            trainer.loggers = [own, *added]
+        self.module.meets_at_end = False
         try:
             with launch.passing_on(self.output):
                 trainer.predict(self.module, datamodule=self.data, return_predictions=False)
@@ -147,42 +144,14 @@ class Runner:
         finally:
             progress.close()
         if ranks.plan.attempt and trainer.is_global_zero:
-            records.merge(self.folder)
-            run = load_run(self.output)
-            write_final_board(run)
-            write_json(self.folder.summary, summarise(run, self._device_name()), indent=2)
+            board.log_progress(ranks.tallies())
+            run = complete(self.folder, trainer.strategy.root_device, len(self.data.items))
+            if added and run.summary:
+                log_run(run, added)
+                log_figures(added, run.summary, self.module.budget)
+            for logger in trainer.loggers:
+                logger.finalize("success")
 
     def _config(self) -> dict[str, Any]:
-        trainer = self.trainer
-        return {
-            "seed_everything": self.seed,
-            "cosine": self.cosine,
-            "examples": self.examples,
-            "model": arguments(self.module),
-            "data": arguments(self.data),
-            "trainer": {
-                "accelerator": trainer.strategy.root_device.type,
-                "devices": trainer.num_devices,
-                "num_nodes": trainer.num_nodes,
-                "precision": self.precision,
-            },
-        }
-
-    def _manifest(self) -> dict[str, Any]:
-        module, classifier = self.module, self.module.classifier
-        return {
-            "format_version": FORMAT_VERSION,
-            "white_box": module.white_box,
-            "victim": {
-                "name": classifier.name,
-                "fingerprint": classifier.fingerprint,
-                "shape": classifier.preprocessing.shape,
-                "outputs": module.auditor.outputs,
-                "randomised": module.auditor.randomised,
-                "class_names": classifier.class_names,
-            },
-        }
-
-    def _device_name(self) -> str:
-        device = self.trainer.strategy.root_device
-        return torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
+        settings = self.seed, self.precision, self.cosine, self.examples
+        return config_of(self.module, self.data, self.trainer, *settings)

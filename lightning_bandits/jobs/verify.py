@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -15,13 +16,13 @@ from lightning_bandits.core.losses import Goal
 from lightning_bandits.core.targets import choose_targets
 from lightning_bandits.core.threats import LEVELS, Threat, to_levels
 from lightning_bandits.data import ImageNetDataModule
-from lightning_bandits.data.opening import Opened
 from lightning_bandits.errors import InputError
 from lightning_bandits.runs import records
 from lightning_bandits.runs.folder import Folder, read_json
 from lightning_bandits.runs.metrics import figures
 from lightning_bandits.runs.pictures import as_uint8, read_example, read_png
 from lightning_bandits.runs.records import ATTACKED, Record, counted
+from lightning_bandits.victims.opening import Opened
 
 TIE = 1e-4  # scores this close, as a share of the largest, may swap places on another machine
 
@@ -37,7 +38,9 @@ def check_bookkeeping(folder: Folder, config: dict[str, Any], found: list[Record
         return
     yield from (f"{b}: is out of order." for a, b in pairwise(ids) if a > b)
     summary = read_json(folder.summary)
-    expected = figures(found, model["budget"], model["count"])
+    expected = figures(found, model)
+    if "robust_accuracy" not in summary:  # the first release stored none
+        expected.pop("robust_accuracy", None)
     for name, value in (expected | {key: model[key] for key in ("budget", "count")}).items():
         if not _same(summary.get(name, "missing"), value):
             yield f"summary.json: {name} is {summary.get(name)}, but the results give {value}."
@@ -168,7 +171,7 @@ class ImageChecks:
         if self.config["model"]["pixels"] == "uint8" and (example - rounded).abs().max() > 1e-6:
             yield "the example is not an 8-bit image."
         picture = read_png(self.folder.picture(record["id"]))
-        if not torch.equal(as_uint8(picture), as_uint8(example[0]).cpu()):
+        if not np.array_equal(as_uint8(picture), as_uint8(example[0])):
             yield "the PNG is not the example."
 
         aims = [

@@ -12,7 +12,7 @@ import numpy as np
 from lightning_bandits.errors import InputError
 from lightning_bandits.runs.intervals import Interval, Values, interval, proportion, ratio_of_means
 from lightning_bandits.runs.load import Run, load_run
-from lightning_bandits.runs.records import ATTACKED, Record, cost, counted
+from lightning_bandits.runs.records import ATTACKED, Record, class_name, cost, counted
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,7 @@ class Entry:
         return {r["id"]: cost(r, self.model["budget"], self.model["count"]) for r in attacked}
 
     def class_name(self, index: int | None) -> str:
-        names = self.run.manifest["victim"]["class_names"] or []
-        return names[index] if index is not None and index < len(names) else f"class {index}"
+        return class_name(self.run.manifest["victim"]["class_names"], index)
 
 
 class Row(NamedTuple):

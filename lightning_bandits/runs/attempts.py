@@ -1,10 +1,12 @@
 """What each process of each attempt at a run has done, in a small file that it alone writes."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Literal
 
 from lightning_bandits.errors import InputError
 from lightning_bandits.runs.folder import Folder, read_json, write_json
+from lightning_bandits.runs.records import ATTACKED
 
 
 @dataclass
@@ -19,6 +21,31 @@ class Tally:
     audit_passes: int = 0
     retries: int = 0
     seconds: float = 0.0
+    in_flight: int = 0
+
+    @classmethod
+    def total(cls, tallies: Iterable["Tally"]) -> "Tally":
+        total = cls()
+        for tally in tallies:
+            for name in ("images", "attacked", "fooled", "queries", "in_flight"):
+                setattr(total, name, getattr(total, name) + getattr(tally, name))
+        return total
+
+    @property
+    def share_fooled(self) -> float | None:
+        """Of the attacks begun. Easy images end first, so a share of those ended would be high."""
+        begun = self.attacked + self.in_flight
+        return self.fooled / begun if begun else None
+
+    def count(self, status: str, in_flight: int = 0) -> None:
+        """One more finished image."""
+        self.images += 1
+        self.attacked += status in ATTACKED
+        self.fooled += status == "fooled"
+        self.in_flight = in_flight
+
+    def note_effort(self, audit_passes: int, retries: int, seconds: float) -> None:
+        self.audit_passes, self.retries, self.seconds = audit_passes, retries, seconds
 
     def save(self, folder: Folder, attempt: int, rank: int) -> None:
         write_json(folder.attempts / f"{attempt}-{rank}.json", asdict(self), durable=False)

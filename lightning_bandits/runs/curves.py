@@ -5,8 +5,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from lightning_bandits.runs.records import ATTACKED, Record, counted
-
 Curve = dict[str, Any]  # {"queries": 57, "loss": [[0, 0.01], [1, 0.02], ...], "cosine": [...]}
 Points = list[tuple[int, float]]
 
@@ -22,29 +20,48 @@ def cosine_grid(budget: int) -> list[int]:
     return query_grid(budget)[:0:-3][::-1]
 
 
-def mean_curves(curves: Iterable[Curve], budget: int) -> tuple[Points, Points]:
-    """The mean loss and the mean cosine, by each image's own query count.
+class MeanCurve:
+    """The mean of images' curves, by each image's own query count.
 
-    A finished image stays in the mean loss at its last value, so that the mean doesn't fall just
-    because the easy images have left. It leaves the mean cosine, as it has no estimate any more.
+    With `keeps_ended`, a finished image stays in the mean at its last value, so that the mean
+    doesn't fall just because the easy images have left.
     """
-    grid = query_grid(budget)
-    sums, images = [0.0] * len(grid), 0
-    cosines: dict[int, list[float]] = defaultdict(lambda: [0.0, 0])
+
+    def __init__(self, grid: list[int], keeps_ended: bool) -> None:
+        self.grid, self.keeps_ended = grid, keeps_ended
+        self.sums: dict[int, float] = defaultdict(float)
+        self.images: dict[int, int] = defaultdict(int)
+
+    @classmethod
+    def joined(cls, means: Sequence["MeanCurve"]) -> "MeanCurve":
+        whole = cls(means[0].grid, means[0].keeps_ended)
+        for mean in means:
+            for count, total in mean.sums.items():
+                whole.sums[count] += total
+                whole.images[count] += mean.images[count]
+        return whole
+
+    def add(self, points: Points) -> None:
+        known, value = dict(points), 0.0
+        for count in self.grid if self.keeps_ended else known:
+            value = known.get(count, value)
+            self.sums[count] += value
+            self.images[count] += 1
+
+    def points(self) -> Points:
+        return [(count, self.sums[count] / self.images[count]) for count in sorted(self.sums)]
+
+
+def mean_curves(curves: Iterable[Curve], budget: int) -> tuple[Points, Points]:
+    """The mean loss and the mean cosine. A finished image leaves the latter."""
+    loss, cosine = MeanCurve(query_grid(budget), True), MeanCurve(cosine_grid(budget), False)
     for curve in curves:
-        images, known, loss = images + 1, dict(curve["loss"]), 0.0
-        for place, count in enumerate(grid):
-            loss = known.get(count, loss)
-            sums[place] += loss
-        for count, value in curve["cosine"]:
-            cosines[count][0] += value
-            cosines[count][1] += 1
-    losses = [(count, total / images) for count, total in zip(grid, sums, strict=True) if images]
-    return losses, [(count, total / n) for count, (total, n) in sorted(cosines.items())]
+        loss.add(curve["loss"])
+        cosine.add(curve["cosine"])
+    return loss.points(), cosine.points()
 
 
-def success_curve(records: Sequence[Record], budget: int, count: str) -> Points:
+def success_curve(needed: Iterable[int], attacked: int, budget: int) -> Points:
     """The share of attacked images that were fooled within each count of the grid."""
-    attacked = sum(record["status"] in ATTACKED for record in records)
-    needed = sorted(counted(record, count) for record in records if record["status"] == "fooled")
-    return [(q, bisect_right(needed, q) / attacked) for q in query_grid(budget) if attacked]
+    counts = sorted(needed)
+    return [(q, bisect_right(counts, q) / attacked) for q in query_grid(budget) if attacked]

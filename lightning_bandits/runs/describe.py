@@ -1,15 +1,26 @@
 """Settings objects as the plain data of `config.yaml`, and how two such configs differ."""
 
 import dataclasses
+import hashlib
 import inspect
+import os
 from collections.abc import Iterator
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from torch import Tensor, nn
+
 import lightning_bandits
 from lightning_bandits import victims
+from lightning_bandits.victims.weights import fingerprint
 
 _PATHS = ("root", "labels", "meta", "path", "checkpoint", "mask")
+
+# What a config holds in place of a model, or of data, that exists only in the user's program.
+LENT_VICTIM = "lightning_bandits.victims.Classifier"
+OWN_LOADER = {"loader": "DataLoader"}
 
 
 def class_path(kind: type) -> str:
@@ -25,7 +36,7 @@ def arguments(settings: object) -> dict[str, Any]:
     if dataclasses.is_dataclass(settings):
         names = [field.name for field in dataclasses.fields(settings) if field.init]
     else:
-        names = list(inspect.signature(type(settings)).parameters)
+        names = list(inspect.signature(type(settings).__init__).parameters)[1:]
     paths = (*_PATHS, "name") if isinstance(settings, victims.Transformers) else _PATHS
     found = {name: describe(getattr(settings, name)) for name in names if hasattr(settings, name)}
     for name in set(paths) & set(found):
@@ -36,10 +47,21 @@ def arguments(settings: object) -> dict[str, Any]:
 
 
 def describe(value: object) -> Any:
-    if isinstance(value, float):
-        return float(value)
-    if value is None or isinstance(value, str | int):
+    if value is None or isinstance(value, bool):
         return value
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    if isinstance(value, str | os.PathLike):
+        return "".join(os.fspath(value))  # as a plain str, since YAML refuses a subclass
+    if isinstance(value, Tensor | np.ndarray):
+        array = value.double().numpy(force=True) if isinstance(value, Tensor) else value
+        return {"shape": list(array.shape), "digest": hashlib.sha256(array.tobytes()).hexdigest()}
+    if isinstance(value, nn.Module) or inspect.isroutine(value):
+        name = getattr(value, "__qualname__", type(value).__name__)
+        return {
+            "class_path": LENT_VICTIM,
+            "init_args": {"name": name, "weights": fingerprint(value)},
+        }
     if isinstance(value, list | tuple):
         return [describe(item) for item in value]
     if isinstance(value, dict):

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from lightning_bandits.errors import InputError
 from lightning_bandits.text import read_text
 
@@ -102,6 +104,11 @@ def write_whole(path: Path, content: bytes, durable: bool = True) -> None:
 
 def write_json(path: Path, value: Any, indent: int | None = None, durable: bool = True) -> None:
     write_whole(path, f"{json.dumps(value, indent=indent, allow_nan=False)}\n".encode(), durable)
+
+
+def write_settings(folder: Folder, manifest: dict[str, Any], config: dict[str, Any]) -> None:
+    write_json(folder.manifest, manifest)
+    write_whole(folder.config, yaml.safe_dump(config, sort_keys=False).encode())
 
 
 def read_json(path: Path) -> dict[str, Any]:

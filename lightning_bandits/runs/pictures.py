@@ -14,8 +14,15 @@ from lightning_bandits.errors import InputError
 from lightning_bandits.runs.folder import write_whole
 
 
-def as_uint8(image: Tensor) -> Tensor:
-    return (image * LEVELS).round().to(torch.uint8).contiguous()
+def as_uint8(image: Tensor) -> np.ndarray:
+    # In NumPy, since torch would start a team of threads for each thread that writes files.
+    return (image.numpy(force=True) * LEVELS).round().astype(np.uint8)
+
+
+def as_picture(image: Tensor) -> Image.Image:
+    """`image` is [C, H, W] in [0, 1]. Of more than four channels, the first three are shown."""
+    pixels = as_uint8(image if len(image) <= 4 else image[:3]).transpose(1, 2, 0)
+    return Image.fromarray(pixels[..., 0] if len(image) == 1 else pixels)
 
 
 def magnified(change: Tensor) -> Tensor:
@@ -26,8 +33,7 @@ def magnified(change: Tensor) -> Tensor:
 def png_bytes(image: Tensor) -> bytes:
     """`image` is [C, H, W] in [0, 1]."""
     buffer = io.BytesIO()
-    pixels = as_uint8(image).permute(1, 2, 0).squeeze(2).numpy()
-    Image.fromarray(pixels).save(buffer, "PNG", compress_level=1)
+    as_picture(image).save(buffer, "PNG", compress_level=1)
     return buffer.getvalue()
 
 

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +40,7 @@ class DamagedResults(InputError):
 
 def digest(clean: Tensor) -> str:
     """Tells whether a clean image is the one that was attacked."""
-    return hashlib.sha256(as_uint8(clean).numpy().tobytes()).hexdigest()[:16]
+    return hashlib.sha256(as_uint8(clean).tobytes()).hexdigest()[:16]
 
 
 def record_of(outcome: Outcome) -> Record:
@@ -58,10 +58,14 @@ def cost(record: Record, budget: int, count: str) -> int:
     return counted(record, count) if record["status"] == "fooled" else budget
 
 
-def append(path: Path, record: Record) -> None:
-    """Once this returns, the image is finished."""
+def class_name(names: Sequence[str] | None, index: int | None) -> str:
+    return names[index] if names and index is not None and index < len(names) else f"class {index}"
+
+
+def append(path: Path, records: Iterable[Record]) -> None:
+    """Once this returns, these images are finished."""
     with path.open("ab") as file:
-        file.write(_line(record))
+        file.write(_lines(records))
         file.flush()
         os.fsync(file.fileno())
 

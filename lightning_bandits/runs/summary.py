@@ -28,7 +28,7 @@ def summarise(run: Run, device: str) -> dict[str, Any]:
         "white_box": run.manifest["white_box"],
         "budget": model["budget"],
         "count": model["count"],
-        **figures(run.records, model["budget"], model["count"]),
+        **figures(run.records, model),
         "audit_passes": sum(tally.audit_passes for tally in tallies.values()),
         "retried_requests": sum(tally.retries for tally in tallies.values()),
         "seconds": round(sum(seconds.values()), 1),

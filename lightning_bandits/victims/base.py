@@ -39,6 +39,8 @@ class Classifier(nn.Module):
 
     mean: Tensor | None
     std: Tensor | None
+    copies_its_input = True
+    declares_input = True  # if not, the images' own size serves in place of `preprocessing`
 
     def __init__(
         self,
@@ -62,11 +64,7 @@ class Classifier(nn.Module):
         self.startup_passes = 0  # images that loading sent through the model
         self.training = False
         self._answered = False
-        if isinstance(model, nn.Module):
-            with suppress(NotImplementedError):  # an exported program's mode is fixed
-                model.eval()
-        for parameter in self.parameters():
-            parameter.requires_grad_(False)
+        self._freeze()
 
         weights = chain(self.parameters(), self.buffers())
         self.input_dtype = next((w.dtype for w in weights if w.is_floating_point()), torch.float32)
@@ -107,6 +105,13 @@ class Classifier(nn.Module):
         self._answered = True
         return unwrap(answer, self.name).to(images.device)
 
+    def _freeze(self) -> None:
+        if isinstance(self.model, nn.Module):
+            with suppress(NotImplementedError):  # an exported program's mode is fixed
+                self.model.eval()
+        for parameter in self.parameters():
+            parameter.requires_grad_(False)
+
     def _explain(self, error: Exception, images: Tensor) -> Exception:
         if not self._answered and _WRONG_SHAPE.search(str(error)):
             return InputError(
@@ -125,6 +130,10 @@ class Victim(ABC):
     @abstractmethod
     def load(self) -> Classifier:
         """Builds the classifier, on the CPU."""
+
+    def load_on(self, device: torch.device) -> Classifier:
+        """Builds the classifier for a run on `device`."""
+        return self.load().to(device)
 
     def imports(self) -> str | None:
         """The user's code that `load` would import and run, if any."""

@@ -11,8 +11,9 @@ from typing import Any
 
 import torch
 
-from lightning_bandits.errors import InputError, VictimError
+from lightning_bandits.errors import InputError
 from lightning_bandits.victims.base import Classifier, brief
+from lightning_bandits.victims.gradients import find_out_if_differentiable
 from lightning_bandits.victims.undeclared import Undeclared
 from lightning_bandits.victims.weights import fingerprint, seeded
 
@@ -34,6 +35,9 @@ class Factory(Undeclared):
         return self.factory
 
     def load(self) -> Classifier:
+        return self.load_on(torch.device("cpu"))
+
+    def load_on(self, device: torch.device) -> Classifier:
         preprocessing = self._preprocessing()
         with seeded():
             model = self._build()
@@ -45,7 +49,8 @@ class Factory(Undeclared):
                 std=self.std,
                 fingerprint=fingerprint(model),
             )
-            _find_out_if_differentiable(classifier.cpu())
+            image = torch.rand(1, *preprocessing.shape).to(device)
+            find_out_if_differentiable(classifier.to(device), image)
         return classifier
 
     def _build(self) -> Callable[..., Any]:
@@ -67,6 +72,16 @@ class Factory(Undeclared):
         return model
 
 
+def search_working_directory() -> None:
+    """A console script, unlike `python -m`, leaves the working directory off the import path.
+
+    It stays there, since the user's code may import more when it is called.
+    """
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    importlib.invalidate_caches()
+
+
 def _resolve(path: str) -> Any:
     module, _, function = path.rpartition(":" if ":" in path else ".")
     if not all(part.isidentifier() for part in f"{module}.{function}".split(".")) or (
@@ -76,11 +91,7 @@ def _resolve(path: str) -> Any:
             f"--model.victim.factory {path!r} is not a dotted path. For the function build in "
             "the file models/mine.py, write models.mine.build."
         )
-    # A console script, unlike `python -m`, leaves the working directory off the path. It stays
-    # there, since the user's model may import more when it is called.
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
-    importlib.invalidate_caches()
+    search_working_directory()
     try:
         if ":" not in path:
             try:
@@ -100,25 +111,3 @@ def _resolve(path: str) -> Any:
         raise InputError(
             f"Can't import --model.victim.factory {path}: {brief(error)}\n{hint}"
         ) from error
-
-
-def _find_out_if_differentiable(classifier: Classifier) -> None:
-    """Takes one pass, or two if the model refuses an input that needs a gradient."""
-    with torch.inference_mode(False), torch.enable_grad():
-        image = torch.rand(1, *classifier.preprocessing.shape, requires_grad=True)
-        classifier.startup_passes += 1
-        try:
-            scores = classifier(image)
-        except (InputError, VictimError):
-            classifier.differentiable = False
-            classifier.startup_passes += 1
-            classifier(image)
-            return
-        try:
-            # Random weights, since the sum of probabilities has no slope.
-            (gradient,) = torch.autograd.grad(scores, image, torch.randn_like(scores))
-        except RuntimeError:  # cut off from the image, or an operation has no derivative
-            classifier.differentiable = False
-        else:
-            # Rounding has a derivative, but it is zero everywhere.
-            classifier.differentiable = bool(gradient.isfinite().all() and gradient.any())

@@ -51,19 +51,15 @@ def test_batches_come_in_the_order_asked_for(module):
 
 
 @pytest.mark.parametrize("count", [0, 3])
-def test_the_trainer_gets_the_assigned_images_then_the_sentinel(
-    module, monkeypatch, recwarn, count
-):
+def test_the_trainer_gets_the_assigned_images_or_one_empty_batch(module, count):
     class Echo(LightningModule):
         def predict_step(self, batch):
             return batch.ids
 
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(32)), raising=False)
     ids = list(CLEAN)[:count]
     module.assign(ids, 2)
     trainer = Trainer(accelerator="cpu", logger=False, enable_progress_bar=False)
-    assert trainer.predict(Echo(), datamodule=module) == ([ids[:2], ids[2:], []] if ids else [[]])
-    assert not [warning for warning in recwarn if "dataloader" in str(warning.message).lower()]
+    assert trainer.predict(Echo(), datamodule=module) == ([ids[:2], ids[2:]] if ids else [[]])
 
 
 def test_workers_read_an_archive_side_by_side(tmp_path):

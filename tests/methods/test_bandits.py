@@ -72,7 +72,11 @@ def test_lazy_checks_notice_a_success_at_most_one_step_late_and_cost_less(threat
 
 
 def test_the_last_query_is_kept_for_a_check():
-    victim = Watched(linear(WEIGHT, -1e-3))
+    def fooled_by_any_step(images):
+        moved = (images - 0.5).abs().mean((1, 2, 3))
+        return torch.stack([0 * moved + 1e-3, 2 * moved + images.mean((1, 2, 3)) - 0.5], 1)
+
+    victim = Watched(fooled_by_any_step)
     result = run_attack(victim, GREY[:1], ZEROS[:1], lb.Bandits(probe=1e-4), lb.Linf(), 3)
     assert result.success.all()
     assert result.queries == 3

@@ -29,7 +29,9 @@ def assert_inside(images, clean, threat, slack=0.0):
 
 def test_every_exported_method_is_under_contract():
     exported = {getattr(lb, name) for name in lb.__all__}
-    methods = {kind for kind in exported if isinstance(kind, type) and issubclass(kind, Method)}
+    methods = {kind for kind in exported if isinstance(kind, type) and issubclass(kind, Method)} - {
+        Method
+    }
     assert methods == {type(build(name)) for name in METHODS}
 
 

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from lightning_bandits.core.isolation import evaluating, first_weight
+from lightning_bandits.core.isolation import evaluating, first_weight, module_of
 from lightning_bandits.core.outputs import unwrap, with_two_classes
 from lightning_bandits.core.scores import Model
 from lightning_bandits.errors import InputError
 from lightning_bandits.victims import Classifier, Timm, Victim
+from lightning_bandits.victims.weights import fingerprint
 
 DEFAULT_SURROGATES = ("resnet18.a1_in1k",)
 
@@ -34,8 +35,12 @@ class Ensemble:
 
     def holds(self, victim: Classifier) -> bool:
         """Whether the victim's own weights are among the surrogates."""
-        prints = [model.fingerprint for model in self.models if isinstance(model, Classifier)]
-        return victim.fingerprint is not None and victim.fingerprint in prints
+        prints = (
+            model.fingerprint if isinstance(model, Classifier) else fingerprint(module_of(model))
+            for model in self.models
+        )
+        same = any(model is victim.model for model in self.models)
+        return same or (victim.fingerprint is not None and victim.fingerprint in prints)
 
     def require_classes(self, images: Tensor, classes: int) -> None:
         for index in range(len(self)):

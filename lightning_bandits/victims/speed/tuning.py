@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from lightning_bandits.errors import InputError
 from lightning_bandits.victims.base import Classifier, brief
+from lightning_bandits.victims.lent import Lent
 from lightning_bandits.victims.speed import rewrites
 
 log = logging.getLogger(__name__)
@@ -188,9 +189,15 @@ def _can_copy(classifier: Classifier) -> bool:
 
     The user's own classes and hooks may count, log or cache, and a copy would go round them.
     """
-    return isinstance(classifier.model, nn.Module) and all(
-        type(module).__module__.split(".")[0] in _LIBRARIES
-        and not isinstance(module, torch.jit.ScriptModule)
-        and not (module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
-        for module in classifier.modules()
+    return (
+        not isinstance(classifier, Lent)
+        and isinstance(classifier.model, nn.Module)
+        and all(
+            type(module).__module__.split(".")[0] in _LIBRARIES
+            and not isinstance(module, torch.jit.ScriptModule)
+            and not (
+                module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
+            )
+            for module in classifier.modules()
+        )
     )

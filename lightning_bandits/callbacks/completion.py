@@ -1,0 +1,81 @@
+"""What a run folder says of its attack, and the steps that complete it."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+
+from lightning_bandits.callbacks.logs import write_final_board
+from lightning_bandits.data import ImageNetDataModule
+from lightning_bandits.errors import InputError
+from lightning_bandits.module import AttackModule
+from lightning_bandits.runs import records
+from lightning_bandits.runs.describe import LENT_VICTIM, OWN_LOADER, arguments, describe
+from lightning_bandits.runs.folder import FORMAT_VERSION, Folder, write_json
+from lightning_bandits.runs.load import Run, load_run
+from lightning_bandits.runs.summary import summarise
+from lightning_bandits.victims import Victim
+
+_MODEL_SETTINGS = ("method", "threat", "budget", "count", "pixels", "target", "tiles")
+
+
+def config_of(
+    module: AttackModule,
+    data: ImageNetDataModule | None,
+    trainer: Trainer,
+    seed: int,
+    precision: str,
+    cosine: bool,
+    examples: bool,
+) -> dict[str, Any]:
+    """`config.yaml`."""
+    if isinstance(module.victim, Victim):
+        victim = describe(module.victim)
+    else:
+        victim = {"class_path": LENT_VICTIM, "init_args": {"name": module.classifier.name}}
+    model = {name: describe(getattr(module, name)) for name in _MODEL_SETTINGS}
+    return {
+        "seed_everything": describe(seed),
+        "cosine": cosine,
+        "examples": examples,
+        "model": {"victim": victim} | model,
+        "data": arguments(data) if data else dict(OWN_LOADER),
+        "trainer": {
+            "accelerator": trainer.strategy.root_device.type,
+            "devices": trainer.num_devices,
+            "num_nodes": trainer.num_nodes,
+            "precision": precision,
+        },
+    }
+
+
+def manifest_of(module: AttackModule) -> dict[str, Any]:
+    """`run.json`."""
+    assert module.opened is not None
+    classifier, scorer, sample, _ = module.opened
+    return {
+        "format_version": FORMAT_VERSION,
+        "white_box": module.white_box,
+        "victim": {
+            "name": classifier.name,
+            "fingerprint": classifier.fingerprint,
+            "shape": list(sample.shape[1:]),
+            "outputs": scorer.outputs,
+            "randomised": scorer.randomised,
+            "class_names": classifier.class_names,
+        },
+    }
+
+
+def complete(folder: Folder, device: torch.device, images: int) -> Run:
+    """Merges the results, draws the curves and writes the summary. No rank may be writing."""
+    if (found := len(records.merge(folder))) < images:
+        raise InputError(
+            f"{folder.path} holds the results of {found:,} images, but the ranks finished "
+            f"{images:,}. Every rank needs the same folder, on a shared file system."
+        )
+    run = load_run(folder.path)
+    write_final_board(run)
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
+    write_json(folder.summary, summarise(run, name), indent=2)
+    return load_run(folder.path)

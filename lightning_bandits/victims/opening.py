@@ -1,0 +1,44 @@
+"""Loads a victim on a device, and learns from a few images how it answers."""
+
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_bandits.core.isolation import full_float32
+from lightning_bandits.core.scores import Model, Outputs, Scorer
+from lightning_bandits.victims.base import Classifier, Victim
+from lightning_bandits.victims.gradients import find_out_if_differentiable
+from lightning_bandits.victims.lent import Lent
+
+SAMPLE = 8
+
+
+class Opened(NamedTuple):
+    classifier: Classifier
+    scorer: Scorer  # of the plain model, knowing what its outputs are
+    sample: Tensor  # the first few clean images
+    classes: int
+
+
+def load_victim(victim: Victim | Model, device: torch.device, float64: bool = False) -> Classifier:
+    """While it loads, `device` is the current one, so a `.cuda()` inside means this rank's GPU."""
+    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+        if isinstance(victim, Victim):
+            classifier = victim.load_on(device)
+        else:
+            classifier = (victim if isinstance(victim, Classifier) else Lent(victim)).to(device)
+    if float64 and next(classifier.parameters(), None) is not None:
+        classifier.double().input_dtype = torch.float64
+    return classifier
+
+
+def inspect_victim(classifier: Classifier, outputs: Outputs, images: Tensor) -> Opened:
+    """Stops if the outputs are not scores."""
+    scorer, sample = Scorer(classifier, outputs), images[:SAMPLE].clone()
+    with full_float32():
+        if isinstance(classifier, Lent):
+            classifier.suit(sample)
+            find_out_if_differentiable(classifier, sample[:1])
+        return Opened(classifier, scorer, sample, scorer.inspect(sample))
