@@ -61,12 +61,18 @@ def _index_on(
 
 def spread(values: Tensor, like: Tensor) -> Tensor:
     """`values` [N], shaped to broadcast over `like` [N, ...]."""
-    return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
+    missing = like.ndim - values.ndim
+    return values.reshape(*values.shape, *[1] * missing) if missing else values
 
 
 def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     """Rows of `chosen` where `mask` [N] holds, else those of `other`."""
     return torch.where(spread(mask, chosen), chosen, other)
+
+
+def blend(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """`choose` for finite images, several times faster on a CPU. `mask` may mark pixels too."""
+    return torch.lerp(other, chosen.to(other.dtype), spread(mask.to(other.dtype), other))
 
 
 def norm(values: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from lightning_bandits.core.rows import choose, norm, spread, unit
+from lightning_bandits.core.rows import blend, norm, spread, unit
 from lightning_bandits.errors import InputError
 
 LEVELS = 255
@@ -63,7 +63,8 @@ class Threat(ABC):
 
     def contains(self, images: Tensor, clean: Tensor) -> Tensor:
         """Bool, [N]."""
-        in_range = ((images >= 0) & (images <= 1)).flatten(1).all(1)
+        pixels = images.flatten(1)
+        in_range = (pixels.amin(1) >= 0) & (pixels.amax(1) <= 1)
         return in_range & (self.distance(images, clean) <= self.epsilon * (1 + SLACK) + SLACK)
 
     def for_uint8(self) -> "Threat":
@@ -78,7 +79,7 @@ class Threat(ABC):
         for halving in range(1, 10):  # bisect for the largest share of the change that still fits
             trial = to_levels(clean + spread(scale, clean) * change)
             fits = self.distance(trial, clean) <= self.epsilon
-            best = choose(fits, trial, best)
+            best = blend(fits, trial, best)
             scale = (scale + torch.where(fits, 1, -1) * 0.5**halving).clamp(max=1)
         return best
 
@@ -106,9 +107,22 @@ class Linf(Threat):
         return self.epsilon
 
     def project(self, images: Tensor, clean: Tensor) -> Tensor:
+        reach = self._reach(clean)
+        return images.clamp(clean - reach, clean + reach).clamp_(0, 1)
+
+    def corner(self, clean: Tensor, signs: Tensor, more_signs: Tensor | None = None) -> Tensor:
+        """`clean`, with each pixel moved as far as it may along the product of the signs."""
+        move = signs.to(clean.dtype) * self._reach(clean)
+        moved = (
+            clean + move if more_signs is None else clean.addcmul(move, more_signs.to(clean.dtype))
+        )
+        if type(self).project is not Linf.project:  # a subclass may allow less than its radius
+            return self.project(moved, clean)
+        return moved.clamp_(0, 1)
+
+    def _reach(self, clean: Tensor) -> Tensor | float:
         # Stop one rounding error inside, so that the distance never reads above epsilon.
-        radius = self.radius(clean) * max(1 - torch.finfo(clean.dtype).eps / (self.epsilon or 1), 0)
-        return images.clamp(clean - radius, clean + radius).clamp_(0, 1)
+        return self.radius(clean) * max(1 - torch.finfo(clean.dtype).eps / (self.epsilon or 1), 0)
 
     def steepest(self, gradient: Tensor) -> Tensor:
         return gradient.sign()
@@ -208,7 +222,7 @@ class L2(Threat):
         # Stop a hair inside, so that rounding the sum below can't carry it out again.
         limit = max(self.epsilon * (1 - SLACK) - SLACK, 0)
         scale = torch.where(length > limit, limit / length, 1).to(clean.dtype)
-        return (clean + spread(scale, change) * change).clamp_(0, 1)
+        return change.mul_(spread(scale, change)).add_(clean).clamp_(0, 1)
 
     def steepest(self, gradient: Tensor) -> Tensor:
         return unit(gradient)

@@ -1,10 +1,9 @@
-"""A many-armed bandit for each image, as tensors [N, arms]."""
+"""A many-armed bandit for each image, as float32 tensors [N, arms]."""
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
-
-from lightning_bandits.core.rng import Rng
 
 
 class Arms(NamedTuple):
@@ -15,20 +14,23 @@ class Arms(NamedTuple):
 
     @classmethod
     def empty(cls, like: Tensor) -> "Arms":
-        return cls(like.new_zeros(like.shape), like.new_zeros(like.shape))
+        return cls(*(torch.zeros_like(like, dtype=torch.float32) for _ in range(2)))
 
     def add(self, pulled: Tensor, reward: Tensor, memory: int) -> "Arms":
-        """Credits `reward` [N] to the arms in `pulled`. The sums span about `memory` calls."""
+        """Credits `reward` [N, 1] to the arms in `pulled`. The sums span about `memory` calls."""
         kept = 1 - 1 / memory
-        return Arms(self.pulls * kept + pulled, self.rewards * kept + pulled * reward[:, None])
+        return Arms(
+            pulled.add(self.pulls, alpha=kept), (pulled * reward).add_(self.rewards, alpha=kept)
+        )
 
     def promise(self, doubt: float) -> Tensor:
         """Each arm's mean reward over that of all arms, with `doubt` average pulls mixed in."""
-        rewards, pulls = (part.sum(1, keepdim=True) + 1e-9 for part in (self.rewards, self.pulls))
-        return (self.rewards * pulls / rewards + doubt) / (self.pulls + doubt)
+        scale = self.pulls.sum(1, keepdim=True) / self.rewards.sum(1, keepdim=True).clamp_(min=1e-9)
+        return (self.rewards * scale).add_(doubt).div_(self.pulls + doubt)
 
 
-def pick(weights: Tensor, rng: Rng) -> Tensor:
-    """An arm for each row, [N], drawn in proportion to `weights`."""
+def pick(weights: Tensor, lots: Tensor) -> Tensor:
+    """An arm for each of the uniform `lots` [N, k], drawn in proportion to `weights` [N, arms]."""
     total = weights.cumsum(1)
-    return (total[:, :-1] <= rng.uniform(1) * total[:, -1:]).sum(1)
+    arms = torch.searchsorted(total, lots * total.narrow(1, -1, 1), right=True)
+    return arms.clamp_(max=weights.shape[1] - 1)

@@ -11,7 +11,7 @@ from lightning_bandits.core.losses import LossName
 from lightning_bandits.core.method import Method
 from lightning_bandits.core.oracle import Answer, Oracle
 from lightning_bandits.core.rng import Rng
-from lightning_bandits.core.rows import choose, spread, unit
+from lightning_bandits.core.rows import blend, choose, spread, unit
 from lightning_bandits.core.settings import require_choice, require_positive
 from lightning_bandits.core.threats import L2, Threat
 from lightning_bandits.errors import InputError
@@ -102,11 +102,11 @@ class Bandits(Method[State]):
         answered = answer.answered[:, 0]
         if self.check == "lazy":
             oracle.check(state.image, answer.fooled.any(1) | ~answered)
-        moved = state.image + self.step_size * threat.steepest(self.estimate(learnt))
+        moved = state.image.add(threat.steepest(self.estimate(learnt)), alpha=self.step_size)
         image = threat.project(moved, oracle.clean)
         if self.check == "every":
             oracle.check(image, answered)
-        return learnt._replace(image=choose(answered, image, state.image))
+        return learnt._replace(image=blend(answered, image, state.image))
 
     def learn(self, state: State, oracle: Oracle, rng: Rng) -> tuple[State, Answer]:
         """One round of Algorithm 1: Algorithm 2's two probes, then the latent's update."""

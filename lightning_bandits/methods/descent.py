@@ -11,7 +11,7 @@ from lightning_bandits.core.losses import LossName
 from lightning_bandits.core.method import Method
 from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.rng import Rng
-from lightning_bandits.core.rows import choose
+from lightning_bandits.core.rows import blend
 from lightning_bandits.core.settings import require_positive
 from lightning_bandits.core.threats import L2, Threat
 from lightning_bandits.methods.estimators import (
@@ -60,7 +60,7 @@ class Descent(Method[State]):
         if not self.white_box:  # where the next gradient's own query shows a success
             oracle.check(image, answered)
         loss = torch.where(answered, loss, state.loss)
-        return State(image, loss, choose(answered, gradient, state.gradient))
+        return State(image, loss, blend(answered, gradient, state.gradient))
 
     def estimate(self, state: State) -> Tensor:
         return state.gradient

@@ -55,7 +55,7 @@ class GaussianPairs(Estimator):
         shape = images.shape[1:]
         for start in range(0, self.pairs, CHUNK // 2):
             count = min(CHUNK // 2, self.pairs - start)
-            directions = torch.stack([rng.normal(*shape) for _ in range(count)], 1)
+            directions = rng.normal(count, *shape)
             directions /= shape.numel() ** 0.5
             probes = torch.stack([directions, -directions], 2).flatten(1, 2).to(images.dtype)
             answer = oracle.probe(probes.mul_(self.probe).add_(images[:, None]), group=2)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_bandits.core.rows import spread, unit
-from lightning_bandits.core.threats import L2, Threat
-from lightning_bandits.priors.gratings import BANDS
+from lightning_bandits.core.rows import blend, norm, spread
+from lightning_bandits.core.threats import L2, Linf, Threat
+from lightning_bandits.priors.gratings import BANDS, Grating
 from lightning_bandits.priors.windows import bell, box
 
 GRID = 16  # places along each side of the image
@@ -20,19 +20,20 @@ REACH = 0.11  # L2: the deviation of the area that an answer teaches about
 
 
 class Patch(NamedTuple):
-    wave: Tensor  # [N, C, H, W]
+    grating: Grating
+    plaid: Grating | None  # a second one on top, for a style that has any
     centre: Tensor  # [N, 2], as shares of the height and width
     sides: Tensor  # likewise
-    opening: Tensor  # bool [N]: it covers the whole image, and replaces the old change
-    age: Tensor  # [N]: patches tried since the opening
+    opening: Tensor  # bool [N, 1]: it covers the whole image, and replaces the old change
+    age: Tensor  # [N, 1]: patches tried since the opening
 
 
 class Style(NamedTuple):
     """The settings that differ between threats."""
 
-    # From a patch, the best image, the clean one and epsilon: the candidate, and how much its
+    # From a patch, the best image, the clean one and the threat: the candidate, and how much its
     # answer says about each place, [N, 1, GRID, GRID].
-    paint: Callable[[Patch, Tensor, Tensor, float], tuple[Tensor, Tensor]]
+    paint: Callable[[Patch, Tensor, Tensor, Threat], tuple[Tensor, Tensor]]
     size: float  # a patch's default side
     band_odds: tuple[float, ...]  # before any answer
     plaids: float  # the share of patches with a second, fine grating on top
@@ -41,34 +42,40 @@ class Style(NamedTuple):
     greed: int  # the power of a place's promise in its odds
 
 
-def _paint_box(patch: Patch, image: Tensor, clean: Tensor, epsilon: float) -> tuple[Tensor, Tensor]:
+def _paint_box(patch: Patch, image: Tensor, clean: Tensor, threat: Threat) -> tuple[Tensor, Tensor]:
     """A rectangle, which shrinks with age, goes to ±epsilon."""
-    sides = (patch.sides / (1 + patch.age[:, None] / SHRINK).sqrt()).clamp(max=1)
-    sides = sides.masked_fill(patch.opening[:, None], 1)
-    centre = patch.centre.clamp(sides / 2, 1 - sides / 2)
-    corner = clean + epsilon * patch.wave.sign().to(clean.dtype)
-    painted = torch.where(box(centre, sides, clean.shape[2:]), corner, image)
+    assert isinstance(threat, Linf)
+    sides = patch.sides * (patch.age + SHRINK).reciprocal_().mul_(SHRINK).sqrt_()
+    sides = sides.clamp_(max=1).masked_fill_(patch.opening, 1)
+    half = sides / 2
+    centre = patch.centre.clamp(half, 1 - half)
+    corner = threat.corner(clean, patch.grating.colour.sign(), patch.grating.wave.sign())
+    painted = blend(box(centre, sides, clean.shape[2:]), corner, image)
     return painted, box(centre, sides, (GRID, GRID))
 
 
 def _paint_bell(
-    patch: Patch, image: Tensor, clean: Tensor, epsilon: float
+    patch: Patch, image: Tensor, clean: Tensor, threat: Threat
 ) -> tuple[Tensor, Tensor]:
     """A Gaussian patch is added, the old change fades under it, and the sum gets length epsilon."""
-    centre = patch.centre.masked_fill(patch.opening[:, None], 0.5)
-    sides = patch.sides.masked_fill(patch.opening[:, None], WIDE)
+    centre = patch.centre.masked_fill(patch.opening, 0.5)
+    sides = patch.sides.masked_fill(patch.opening, WIDE)
     window = bell(centre, sides, clean.shape[2:])
-    strength = spread(STRENGTH / (1 + patch.age / WEAKEN).sqrt(), clean).float()
-    kept = (image - clean) * (1 - FADE * window) * spread(~patch.opening, clean)
-    change = kept + epsilon * strength * unit(window * patch.wave)
-    places = bell(centre, torch.full_like(sides, REACH), (GRID, GRID))
-    return _on_sphere(change, clean, epsilon), places
+    texture = patch.grating.colour * (patch.grating.wave * window)
+    if patch.plaid:
+        texture.addcmul_(patch.plaid.colour, patch.plaid.wave * window)
+    strength = threat.epsilon * STRENGTH / (1 + patch.age.squeeze(1) / WEAKEN).sqrt()
+    change = (image - clean).mul_((1 - FADE * window).mul_(spread(~patch.opening, clean)))
+    change += _with_length(texture, strength)
+    # What clipping would waste is spent elsewhere.
+    clipped = _with_length(change, threat.epsilon).add_(clean).clamp_(0, 1).sub_(clean)
+    painted = threat.project(_with_length(clipped, threat.epsilon).add_(clean), clean)
+    return painted, bell(centre, torch.full_like(sides, REACH), (GRID, GRID))
 
 
-def _on_sphere(change: Tensor, clean: Tensor, radius: float) -> Tensor:
-    """`clean` moved by `radius` along `change`, with what clipping would waste spent elsewhere."""
-    clipped = (clean + radius * unit(change)).clamp_(0, 1)
-    return clean + radius * unit(clipped - clean)
+def _with_length(values: Tensor, length: Tensor | float) -> Tensor:
+    """Scales each row in place. A zero row stays zero."""
+    return values.mul_(spread((length / norm(values).clamp_(min=1e-30)).to(values.dtype), values))
 
 
 # L2 can pile its budget on the best place. Under Linf a place is soon used up.

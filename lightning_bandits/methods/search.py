@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from lightning_bandits.core.oracle import Answer
-from lightning_bandits.core.rows import choose
+from lightning_bandits.core.rows import blend
 
 
 def keep_better(image: Tensor, loss: Tensor, answer: Answer) -> tuple[Tensor, Tensor, Tensor]:
     """The better image and loss for each row, and where the answer was the better one."""
     better = answer.loss > loss
-    return choose(better, answer.images, image), torch.where(better, answer.loss, loss), better
+    return blend(better, answer.images, image), torch.maximum(answer.loss, loss), better

@@ -5,16 +5,19 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from lightning_bandits.core.constants import constant, indices, made_once
 from lightning_bandits.core.losses import LossName
 from lightning_bandits.core.method import Method
 from lightning_bandits.core.oracle import Oracle
-from lightning_bandits.core.rng import Rng
-from lightning_bandits.core.rows import choose, norm, spread, unit
+from lightning_bandits.core.rng import Rng, as_signs
+from lightning_bandits.core.rows import blend, norm, spread, unit
 from lightning_bandits.core.settings import require_count, require_positive
 from lightning_bandits.core.threats import L2, Linf, MaskedLinf, Threat
 from lightning_bandits.errors import InputError
 from lightning_bandits.methods.search import keep_better
+from lightning_bandits.priors.windows import plane, split_axes
 
 HALVINGS = (10, 50, 200, 500, 1000, 2000, 4000, 6000, 8000)  # of the area, in 10,000 steps
 
@@ -26,26 +29,24 @@ class State(NamedTuple):
 
 
 class Window(NamedTuple):
-    """A square for each row. `y` [N, 1, H, 1] and `x` [N, 1, 1, W] count from its corner."""
+    """A square for each row. `offsets` [N, 2, max(H, W)] count down and across from its corner."""
 
-    y: Tensor
-    x: Tensor
-    side: Tensor  # [N, 1, 1, 1]
-
-    @classmethod
-    def at(cls, top: Tensor, left: Tensor, side: Tensor, like: Tensor) -> "Window":
-        y = torch.arange(like.shape[2], device=like.device)[:, None] - spread(top, like)
-        x = torch.arange(like.shape[3], device=like.device) - spread(left, like)
-        return cls(y, x, spread(side, like))
+    offsets: Tensor
+    side: Tensor  # [N, 1, 1]
+    size: tuple[int, int]  # of the image
 
     @classmethod
-    def random(cls, side: Tensor, like: Tensor, rng: Rng) -> "Window":
-        top, left = (rng.below(length - side + 1) for length in like.shape[2:])
-        return cls.at(top, left, side, like)
+    def random(cls, side: Tensor, like: Tensor, lots: Tensor) -> "Window":
+        """At a place chosen by two uniform `lots` for each row."""
+        size, side, device = (like.shape[2], like.shape[3]), side.view(-1, 1, 1), like.device
+        places = constant(((size[0] + 1,), (size[1] + 1,)), torch.float64, device) - side
+        corner = (places * lots.unsqueeze(2)).long()
+        return cls(indices(max(size), torch.long, device) - corner, side, size)
 
     @property
     def mask(self) -> Tensor:
-        return ((self.y >= 0) & (self.y < self.side)) & ((self.x >= 0) & (self.x < self.side))
+        """Ones among zeros, float32 [N, 1, H, W]."""
+        return plane((self.offsets >= 0) & (self.offsets < self.side), self.size)
 
 
 @dataclass(frozen=True)
@@ -89,79 +90,98 @@ class Square(Method[State]):
         return State(start, oracle.loss(oracle.clean_scores), torch.zeros_like(oracle.goal.labels))
 
     def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
-        move = _move_mass if isinstance(threat, L2) else _paint_square
-        candidate = move(state.image, oracle.clean, self._side(state), threat, rng)
+        assert self.area is not None
+        ends, sides = _schedule(
+            self.area, self.schedule, *state.image.shape[2:], state.steps.device
+        )
+        side = sides.index_select(0, torch.bucketize(state.steps, ends))
         first = state.steps == 0  # the starting pattern is queried as it is, and always kept
-        answer = oracle.query(choose(first, state.image, candidate))
+        if isinstance(threat, Linf):
+            candidate = _paint_square(state.image, oracle.clean, side * ~first, threat, rng)
+        else:
+            moved = _move_mass(state.image, oracle.clean, side, threat, rng)
+            candidate = blend(first, state.image, moved)
+        answer = oracle.query(candidate)
         image, loss, _ = keep_better(state.image, state.loss.masked_fill(first, -torch.inf), answer)
         return State(image, loss, state.steps + 1)
 
-    def _side(self, state: State) -> Tensor:
-        assert self.area is not None
-        height, width = state.image.shape[2:]
-        progress = (state.steps - 1) * 10_000 // self.schedule
-        halvings = torch.stack([progress > step for step in HALVINGS]).sum(0)
-        side = (self.area * height * width * 0.5**halvings).sqrt().round().long()
-        return side.clamp(1, max(min(height, width) - 1, 1))
+
+@made_once
+def _schedule(
+    area: float, steps: int, height: int, width: int, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """The last step before each halving of the area, and the squares' side between halvings."""
+    ends = [-(-(halving + 1) * steps // 10_000) for halving in HALVINGS]
+    sides = [round((area * height * width / 2**n) ** 0.5) for n in range(len(HALVINGS) + 1)]
+    longest = max(min(height, width) - 1, 1)
+    return torch.tensor(ends, device=device), torch.tensor(sides, device=device).clamp(1, longest)
 
 
-def _paint_square(image: Tensor, clean: Tensor, side: Tensor, threat: Threat, rng: Rng) -> Tensor:
+def _paint_square(image: Tensor, clean: Tensor, side: Tensor, threat: Linf, rng: Rng) -> Tensor:
     """Algorithm 2: one square goes to ±ε in each channel, and never to what it already is."""
-    mask, channels = Window.random(side, clean, rng).mask, clean.shape[1]
-
-    def painted(signs: Tensor) -> Tensor:
-        corner = clean + threat.epsilon * signs[..., None, None].to(clean.dtype)
-        return torch.where(mask, threat.project(corner, clean), image)
-
-    signs, flips = rng.signs(channels), rng.signs(channels)
-    flips = torch.where((flips > 0).all(1, keepdim=True), -flips, flips)
-    candidate = painted(signs)
-    unchanged = (candidate - image).abs().flatten(1).amax(1) < 1e-6
-    return painted(choose(unchanged, signs * flips, signs))
+    channels = clean.shape[1]
+    place, colours = rng.uniform(2 + 2 * channels).split([2, 2 * channels], 1)
+    mask = Window.random(side, clean, place).mask
+    signs, flips = as_signs(colours).view(-1, 2, channels, 1, 1).unbind(1)
+    flips = flips * -flips.amin(1, keepdim=True)  # at least one channel flips
+    gap = threat.corner(clean, signs).sub_(image).mul_(mask).abs_()
+    unchanged = gap.amax((1, 2, 3), keepdim=True) < 1e-6
+    return blend(mask, threat.corner(clean, torch.where(unchanged, signs * flips, signs)), image)
 
 
 def _move_mass(image: Tensor, clean: Tensor, side: Tensor, threat: Threat, rng: Rng) -> Tensor:
     """Algorithm 3: the mass of two windows goes into a fresh bump in the first."""
-    side = (side.clamp(min=3) | 1).clamp(max=min(clean.shape[2:]))
-    window, other = Window.random(side, clean, rng), Window.random(side, clean, rng)
-    change, channels, both = image - clean, clean.shape[1], window.mask | other.mask
+    channels, side = clean.shape[1], (side.clamp(min=3) | 1).clamp(max=min(clean.shape[2:]))
+    place, other, turn, colours = rng.uniform(5 + channels).split([2, 2, 1, channels], 1)
+    window = Window.random(side, clean, place)
+    change, mask = image - clean, window.mask
+    both = torch.maximum(mask, Window.random(side, clean, other).mask)
 
     def by_channel(values: Tensor) -> Tensor:
         return norm(values.flatten(0, 1)).view(-1, channels, 1, 1).to(clean.dtype)
 
-    old = change * window.mask
-    fresh = _bump(window, rng) * rng.signs(channels, 1, 1) + old / (by_channel(old) + 1e-12)
+    old, signs = change * mask, spread(as_signs(colours), clean)
+    fresh = _bump(window, turn < 0.5) * signs + old / (by_channel(old) + 1e-12)
     unused = spread((threat.epsilon**2 - norm(change) ** 2).clamp(min=0), clean).to(clean.dtype)
     mass = (unused / channels + by_channel(change * both) ** 2).sqrt()
-    change = change * ~both + fresh * (mass / (by_channel(fresh) + 1e-12))
+    change = change * (1 - both) + fresh * (mass / (by_channel(fresh) + 1e-12))
     return threat.project(clean + threat.epsilon * unit(change), clean)
 
 
-def _bump(window: Window, rng: Rng) -> Tensor:
-    """Equation 2: two peaked lobes of opposite sign, side by side or stacked, with norm 1."""
-    turned = spread(rng.uniform() < 0.5, window.side)
-    y, x = torch.where(turned, window.x, window.y), torch.where(turned, window.y, window.x)
-    side, half = window.side, window.side // 2
-    longest = max(window.y.shape[2], window.x.shape[3])
-    ranks = torch.arange(1, longest + 2, device=side.device, dtype=torch.float64)
-    sums = torch.cat([ranks[:1] * 0, ranks.pow(-2).cumsum(0)]).float()
+def _bump(window: Window, turned: Tensor) -> Tensor:
+    """Equation 2: two peaked lobes of opposite sign, stacked or side by side, with norm 1."""
+    offsets, side, size = window
+    half, longest = side // 2, max(size)
+    cut = torch.stack([~turned, turned], 1)  # [N, 2, 1]: the axis along which the lobes follow
+    sums = _partial_sums(longest + 1, side.device)
 
-    def lobe(top: Tensor, height: Tensor) -> Tensor:
-        ring = torch.maximum((y - top - height // 2).abs(), (x - half).abs()).clamp(max=longest)
-        inside = (y >= top) & (y < top + height) & window.mask
-        return unit((sums[half + 1] - sums[ring]) * inside)
+    def lobe(start: Tensor, length: Tensor) -> Tensor:
+        start, length = start * cut, torch.where(cut, length, side)
+        inside = (offsets >= start) & (offsets < start + length)
+        ring = (offsets - start - length // 2).abs().clamp(max=longest)
+        # The height falls with the ring, so a pixel has the lower of its row's and its column's.
+        return unit(torch.minimum(*split_axes((sums[half + 1] - sums[ring]) * inside, size)))
 
     return unit(lobe(half * 0, half) - lobe(half, side - half))
 
 
+@made_once
+def _partial_sums(terms: int, device: torch.device) -> Tensor:
+    """0, 1, 1 + 1/4, 1 + 1/4 + 1/9, ..."""
+    ranks = torch.arange(1, terms + 1, device=device, dtype=torch.float64)
+    return torch.cat([ranks[:1] * 0, ranks.pow(-2).cumsum(0)]).float()
+
+
 def _grid_of_bumps(clean: Tensor, rng: Rng) -> Tensor:
+    """Tiles of a fifth of the shorter side, each with a bump of its own direction and signs."""
     count, channels, height, width = clean.shape
-    side = max(min(height, width) // 5, 1)
-    grid = clean.new_zeros(clean.shape)
-    zero = torch.zeros(count, dtype=torch.long, device=clean.device)
-    tile = Window.at(zero, zero, zero + side, clean[:, :, :side, :side])
-    for top in range(height % side // 2, height - side + 1, side):
-        for left in range(width % side // 2, width - side + 1, side):
-            bump = _bump(tile, rng) * rng.signs(channels, 1, 1)
-            grid[:, :, top : top + side, left : left + side] = bump
-    return grid
+    side, device = max(min(height, width) // 5, 1), clean.device
+    down, across = height // side, width // side
+    offsets = indices(side, torch.long, device).expand(2, 2, -1)
+    tile = Window(offsets, offsets.new_full((2, 1, 1), side), (side, side))
+    bumps = _bump(tile, constant(((False,), (True,)), torch.bool, device))[:, 0]
+    tiles = bumps[(rng.uniform(1, down, across) < 0.5).long()]
+    tiles = tiles * rng.signs(channels, down, across, 1, 1)
+    grid = tiles.transpose(3, 4).reshape(count, channels, down * side, across * side)
+    top, left = height % side // 2, width % side // 2
+    return pad(grid, (left, width % side - left, top, height % side - top)).to(clean.dtype)

@@ -91,16 +91,18 @@ class Surrogate(Method[State]):
         trust = torch.cat([odds, odds.new_full((len(odds), 1), float(self.texture))], 1)
         payoff = torch.cat([agreement, odds.new_full((len(odds), 1), TEXTURE_PAYOFF)], 1)
 
-        guides = torch.stack([pick(odds, rng) for _ in range(self.first_steps)], 1)
+        guides = pick(odds, rng.uniform(self.first_steps))
         guides = guides.masked_fill(((trust * payoff**2).argmax(1) == count)[:, None], count)
         transfer = self._ascent(oracle, threat, opinions).climb(clean, scores, guides, rng)
         search = _texture(threat).init(oracle, threat, rng)
         return State(search, scores, opinions, trust, payoff, transfer)
 
     def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
-        texture, count, first = _texture(threat), len(self.ensemble), state.search.steps == 0
+        texture, count, first = _texture(threat), len(self.ensemble), state.search.steps[:, 0] == 0
         odds = state.trust * (state.payoff + 0.01) ** 2
-        arm = torch.where(first, (state.trust * state.payoff**2).argmax(1), pick(odds, rng))
+        arm = torch.where(
+            first, (state.trust * state.payoff**2).argmax(1), pick(odds, rng.uniform(1))[:, 0]
+        )
         guides = arm.masked_fill(first, count)[:, None].expand(-1, self.steps)
         ascent = self._ascent(oracle, threat, state.opinions)
         climbed = choose(

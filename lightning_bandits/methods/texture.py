@@ -1,24 +1,27 @@
 """Texture: a bandit over oriented colour gratings and where to put them."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d, one_hot, softplus
+from torch.linalg import vector_norm
+from torch.nn.functional import adaptive_avg_pool2d, softplus
 
+from lightning_bandits.core.constants import constant, made_once
 from lightning_bandits.core.losses import LossName
 from lightning_bandits.core.method import Method
 from lightning_bandits.core.oracle import Answer, Oracle
 from lightning_bandits.core.rng import Rng
-from lightning_bandits.core.rows import norm, spread
+from lightning_bandits.core.rows import spread
 from lightning_bandits.core.settings import require_positive
 from lightning_bandits.core.threats import L2, Linf, Threat
 from lightning_bandits.errors import InputError
 from lightning_bandits.methods.arms import Arms, pick
 from lightning_bandits.methods.patches import GRID, Patch, Style, style_for
 from lightning_bandits.methods.search import keep_better
-from lightning_bandits.priors.gratings import BANDS, FINE, FLAT, draw_gratings
+from lightning_bandits.priors.gratings import BANDS, FINE, FLAT, Grating, draw_gratings, lots_needed
 from lightning_bandits.priors.windows import bell
 
 MIDDLE = 0.25  # the deviation of the prior on where the object is
@@ -28,8 +31,8 @@ JITTER, ASPECT = 0.4, 0.8  # the logs of the most that a window's size and shape
 class State(NamedTuple):
     image: Tensor
     loss: Tensor
-    steps: Tensor
-    swing: Tensor  # the usual size of a move's effect on the loss
+    steps: Tensor  # [N, 1]
+    swing: Tensor  # [N, 1]: the usual size of a move's effect on the loss
     response: Tensor  # [N, bands]: how far each band moved the scores in the opening, or 0
     bands: Arms
     places: Arms
@@ -38,7 +41,7 @@ class State(NamedTuple):
 
 class Move(NamedTuple):
     image: Tensor
-    band: Tensor
+    band: Tensor  # [N]
     places: Tensor  # [N, GRID * GRID]: how much its answer says about each place
     style: Style
 
@@ -77,14 +80,19 @@ class Texture(Method[State]):
     def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         clean, loss = oracle.clean, oracle.loss(oracle.clean_scores)
         free = threat.steepest(torch.ones_like(clean[:, :1])) != 0
-        room = adaptive_avg_pool2d(free.double(), GRID).flatten(1)
         middle = loss.new_full((len(clean), 2), 0.5)
-        central = bell(middle, torch.full_like(middle, MIDDLE), (GRID, GRID)).flatten(1)
-        room = room * (1 + style_for(threat).centre_bias * central)
-        response = loss.new_zeros(len(clean), len(BANDS))
-        steps, swing = torch.zeros_like(oracle.goal.labels), torch.zeros_like(loss)
-        arms = Arms.empty(response), Arms.empty(room)
-        return State(clean, loss, steps, swing, response, *arms, room)
+        central = bell(middle, torch.full_like(middle, MIDDLE), (GRID, GRID))
+        room = adaptive_avg_pool2d(free.float(), GRID) * (
+            1 + style_for(threat).centre_bias * central
+        )
+        room, response = room.flatten(1), room.new_zeros(len(clean), len(BANDS))
+        steps, swing = (
+            torch.zeros_like(oracle.goal.labels)[:, None],
+            torch.zeros_like(loss)[:, None],
+        )
+        return State(
+            clean, loss, steps, swing, response, Arms.empty(response), Arms.empty(room), room
+        )
 
     def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         move = self.propose(state, oracle.clean, threat, rng)
@@ -93,63 +101,94 @@ class Texture(Method[State]):
 
     def propose(self, state: State, clean: Tensor, threat: Threat, rng: Rng) -> Move:
         """The next image to ask about."""
-        assert self.size is not None
         style, opening = style_for(threat), state.steps < self.opening
-        age = (state.steps - self.opening).clamp(min=0).double()
-        band = pick(self._band_odds(state, style), rng)
-        band = torch.where(opening, state.steps % len(BANDS), band)
+        sizes = [1, lots_needed(clean), 1, 4]
+        band_lot, grating_lots, place_lot, window_lots = rng.uniform(sum(sizes)).split(sizes, 1)
+
+        band = pick(self._band_odds(state, style), band_lot)
+        band = torch.where(opening, state.steps % len(BANDS), band).squeeze(1)
         band = band if self.gratings else torch.full_like(band, FLAT)
-        wave = draw_gratings(band, clean, rng)
+        grating = draw_gratings(band, clean, grating_lots)
+        plaid = _plaid(style, opening, clean, rng) if style.plaids and self.gratings else None
 
-        place = pick(self._place_odds(state, style), rng)
-        centre = (torch.stack([place // GRID, place % GRID], 1) + rng.uniform(2).double()) / GRID
-        jitter, aspect = JITTER * (2 * rng.uniform(1) - 1), ASPECT * (2 * rng.uniform(1) - 1)
-        sides = self.size * torch.cat([jitter + aspect, jitter - aspect], 1).double().exp()
-
-        if style.plaids and self.gratings:
-            fine = pick(age.new_tensor(FINE).expand(len(age), -1), rng)
-            plaid = ~opening & (rng.uniform() < style.plaids)
-            wave = wave + draw_gratings(fine, clean, rng) * spread(plaid, clean)
-        patch = Patch(wave, centre, sides, opening, age)
-        image, places = style.paint(patch, state.image, clean, threat.epsilon)
-        return Move(threat.project(image, clean), band, places.flatten(1).double(), style)
+        place = pick(self._place_odds(state, style), place_lot).squeeze(1)
+        age = (state.steps - self.opening).clamp_(min=0).double()
+        patch = Patch(grating, plaid, *self._window(place, window_lots), opening, age)
+        image, places = style.paint(patch, state.image, clean, threat)
+        return Move(image, band, places.flatten(1), style)
 
     def update(
         self, state: State, move: Move, answer: Answer, oracle: Oracle, asked: Tensor
     ) -> State:
         """Keeps the better image, and learns from the rows in `asked`, which tried `move`."""
-        opening = state.steps < self.opening
-        band = one_hot(move.band, len(BANDS)) * asked[:, None]
-        shift = answer.scores - oracle.clean_scores
-        response = norm(shift - shift.mean(1, keepdim=True))[:, None] * band * opening[:, None]
+        asked = asked.unsqueeze(1)
+        opened = asked & (state.steps < self.opening)
+        patched = asked ^ opened
+        band = _one_hot(move.band.device).index_select(0, move.band)
 
-        patched = asked & ~opening
-        gain = torch.where(patched, answer.loss - state.loss, 0)
-        swing = torch.where(state.swing > 0, 0.9 * state.swing + 0.1 * gain.abs(), gain.abs())
+        shift = answer.scores - oracle.clean_scores
+        shift = vector_norm(shift.sub_(shift.mean(1, keepdim=True)), dim=1, keepdim=True)
+        response = torch.maximum(state.response, band * shift.mul_(opened).float())
+
+        gain = torch.where(patched, (answer.loss - state.loss).unsqueeze(1), 0)
+        size = gain.abs()
+        swing = torch.where(state.swing > 0, state.swing.lerp(size, 0.1), size)
         # Most moves fail, so a near miss earns something too.
-        reward = softplus(gain / (swing + 1e-300), beta=3)
+        reward = softplus(gain / swing.clamp(min=1e-300), beta=3).float()
         image, loss, _ = keep_better(state.image, state.loss, answer)
+        counts = patched.float()
         return State(
             image,
             loss,
             state.steps + 1,
             torch.where(patched, swing, state.swing),
-            torch.maximum(state.response, response),
-            state.bands.add(band * patched[:, None], reward, memory=200),
-            state.places.add(move.places * patched[:, None], reward, move.style.memory),
+            response,
+            state.bands.add(band * counts, reward, memory=200),
+            state.places.add(move.places * counts, reward, move.style.memory),
             state.room,
         )
 
+    def _window(self, place: Tensor, lots: Tensor) -> tuple[Tensor, Tensor]:
+        """A centre somewhere in each row's place, and sides that vary about `size`."""
+        assert self.size is not None
+        within, size_lot, shape_lot = lots.double().split([2, 1, 1], 1)
+        centre = _corners(place.device).index_select(0, place).add_(within, alpha=1 / GRID)
+        least = math.log(self.size) - JITTER
+        terms = (least - ASPECT, least + ASPECT), (2 * ASPECT, -2 * ASPECT)
+        low, stretch = (constant(pair, centre.dtype, centre.device) for pair in terms)
+        return centre, low.addcmul(shape_lot, stretch).add_(size_lot, alpha=2 * JITTER).exp_()
+
     def _band_odds(self, state: State, style: Style) -> Tensor:
-        odds = state.loss.new_tensor(style.band_odds).expand_as(state.response)
+        response = state.response
+        odds = constant(style.band_odds, response.dtype, response.device)
         if not self.learn:
-            return odds
-        tried = state.response > 0
-        mean = state.response.sum(1, keepdim=True) / tried.sum(1, keepdim=True)
-        response = torch.where(tried, state.response / mean, 1)
-        return odds * response * state.bands.promise(doubt=8)
+            return odds.expand_as(response)
+        tried = response > 0
+        mean = response.sum(1, keepdim=True) / tried.sum(1, keepdim=True)
+        return state.bands.promise(doubt=8).mul_(odds).mul_(torch.where(tried, response / mean, 1))
 
     def _place_odds(self, state: State, style: Style) -> Tensor:
         if not self.learn:
             return state.room
-        return state.room * state.places.promise(doubt=2) ** style.greed
+        return state.places.promise(doubt=2).pow_(style.greed).mul_(state.room)
+
+
+def _plaid(style: Style, opening: Tensor, clean: Tensor, rng: Rng) -> Grating:
+    """A fine grating for some rows, and none, by a colour of 0, for the others."""
+    sizes = [1, 1, lots_needed(clean)]
+    chance, band_lot, lots = rng.uniform(sum(sizes)).split(sizes, 1)
+    fine = pick(constant(FINE, lots.dtype, lots.device).expand(len(lots), -1), band_lot)
+    colour, wave = draw_gratings(fine.squeeze(1), clean, lots)
+    return Grating(colour * spread(~opening & (chance < style.plaids), colour), wave)
+
+
+@made_once
+def _corners(device: torch.device) -> Tensor:
+    """Where each place begins, [GRID * GRID, 2]."""
+    starts = torch.arange(GRID, dtype=torch.float64, device=device) / GRID
+    return torch.cartesian_prod(starts, starts)
+
+
+@made_once
+def _one_hot(device: torch.device) -> Tensor:
+    return torch.eye(len(BANDS), dtype=torch.float32, device=device)

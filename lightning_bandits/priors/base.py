@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from lightning_bandits.core.constants import made_once
 from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.settings import require_count
 
@@ -68,4 +70,15 @@ class Tiles(Prior):
         return (shape[0], *sides)
 
     def expand(self, latent: Tensor, shape: Shape) -> Tensor:
-        return interpolate(latent, shape[1:], mode="nearest")
+        # The same as nearest-neighbour interpolation, which is ten times slower on a CPU.
+        (down, across), (height, width) = latent.shape[2:], shape[1:]
+        rows = latent.reshape(-1, across).index_select(1, _tile_of(width, across, latent.device))
+        pixels = rows.view(-1, down, width).index_select(1, _tile_of(height, down, latent.device))
+        return pixels.view(*latent.shape[:2], height, width)
+
+
+@made_once
+def _tile_of(pixels: int, tiles: int, device: torch.device) -> Tensor:
+    """For each pixel along a side, its tile."""
+    numbers = torch.arange(tiles, dtype=torch.float32, device=device)
+    return interpolate(numbers[None, None], pixels, mode="nearest")[0, 0].long()

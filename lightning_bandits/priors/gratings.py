@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_bandits.core.rng import Rng
+from lightning_bandits.core.constants import constant, indices, made_once
+from lightning_bandits.priors.windows import split_axes
 
 # The principal colours of ResNet-18's and ResNet-50's gradients. Linf uses their signs.
 GREY = (0.52, 0.78, 0.35)
@@ -44,22 +45,53 @@ FLAT = len(BANDS) - 1
 FINE = tuple(band.colour == GREY for band in BANDS)
 
 
-def draw_gratings(bands: Tensor, like: Tensor, rng: Rng) -> Tensor:
-    """A random sine grating from each row's band [N], float32 and shaped as `like`."""
+class Grating(NamedTuple):
+    """A colour times a wave. They are kept apart, since their product is three times as large."""
+
+    colour: Tensor  # float32 [N, C, 1, 1]
+    wave: Tensor  # float32 [N, 1, H, W]
+
+    @property
+    def image(self) -> Tensor:
+        return self.colour * self.wave
+
+
+def lots_needed(like: Tensor) -> int:
+    """The uniform draws that one grating takes."""
+    return 4 + like.shape[1]
+
+
+def draw_gratings(bands: Tensor, like: Tensor, lots: Tensor) -> Grating:
+    """A random sine grating from each row's band [N], for images shaped as `like`."""
     channels, height, width = like.shape[1:]
-    rows = [(*band[:4], *band.colour) for band in BANDS]
-    table = like.new_tensor(rows, dtype=torch.float64)[bands]
-    shortest, longest, angle, spread = table[:, :4].unbind(1)
-    length, turn, phase = rng.uniform(3).double().unbind(1)
-    frequency = 2 * math.pi / (shortest * (longest / shortest) ** length)
-    angle = torch.deg2rad(angle + spread * (2 * turn - 1)) * rng.signs()
+    low, span = _ranges(channels, like.device).index_select(0, bands).unbind(1)
+    drawn = low.addcmul(span, lots.to(low.dtype))
+    log_frequency, angle, side, phase, colour = drawn.split([1, 1, 1, 1, channels], 1)
+    # The angle's sine for the way down, and its cosine for the way across.
+    quarter = constant((0, math.pi / 2), angle.dtype, angle.device)
+    pace = (angle.copysign(side) + quarter).sin_().mul_(log_frequency.exp())
+    pixels = indices(max(height, width), angle.dtype, angle.device)
+    turns = phase.unsqueeze(2).addcmul(pace.unsqueeze(2), pixels).float()
+    # sin(down + across), from the sines and cosines of one row and one column.
+    sin_down, sin_across = split_axes(turns.sin(), (height, width))
+    cos_down, cos_across = split_axes(turns.cos(), (height, width))
+    wave = (sin_down * cos_across).addcmul_(cos_down, sin_across)
+    return Grating(colour.clamp(-1, 1).float().view(-1, channels, 1, 1), wave)
 
-    y, x = (torch.arange(size, device=like.device) for size in (height, width))
-    down = ((frequency * angle.sin())[:, None] * y + 2 * math.pi * phase[:, None])[:, :, None]
-    across = ((frequency * angle.cos())[:, None] * x)[:, None]
-    # sin(down + across), from sines of one row and one column only.
-    wave = down.sin().float() * across.cos().float() + down.cos().float() * across.sin().float()
 
-    colour = table[:, 4:].float()[:, torch.arange(channels, device=like.device) % 3]
-    colour = torch.where(colour == 0, rng.signs(channels), colour)
-    return colour[:, :, None, None] * wave[:, None]
+@made_once
+def _ranges(channels: int, device: torch.device) -> Tensor:
+    """The least value, and the span, of each thing that is drawn: [bands, 2, lots]."""
+    ranges = [
+        [
+            (math.log(2 * math.pi / band.longest), math.log(2 * math.pi / band.shortest)),
+            (math.radians(band.angle - band.spread), math.radians(band.angle + band.spread)),
+            (-1, 1),  # the side to which the wave leans
+            (0, math.pi),  # half the phase, as it is added along both axes
+            # Clamping turns so wide a range into a random sign.
+            *((c, c) if c else (-1e12, 1.0000001e12) for c in (band.colour * channels)[:channels]),
+        ]
+        for band in BANDS
+    ]
+    low, high = torch.tensor(ranges, dtype=torch.float64, device=device).unbind(2)
+    return torch.stack([low, high - low], 1)

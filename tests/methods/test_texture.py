@@ -27,7 +27,9 @@ def changes(method, threat, budget, model=None):
 @pytest.mark.parametrize("index", range(FLAT))
 def test_a_grating_has_its_bands_period_angle_and_colour(index):
     band, size = BANDS[index], 512
-    waves = draw_gratings(torch.full((6,), index), torch.zeros(1, 3, size, size), rng(6))
+    waves = draw_gratings(
+        torch.full((6,), index), torch.zeros(1, 3, size, size), rng(6).uniform(7)
+    ).image
     peaks = torch.fft.fft2(waves[:, 0]).abs().flatten(1).argmax(1)
     down, across = (torch.fft.fftfreq(size)[at].abs() for at in (peaks // size, peaks % size))
     periods, angles = 1 / torch.hypot(down, across), torch.atan2(down, across).rad2deg()
@@ -38,7 +40,7 @@ def test_a_grating_has_its_bands_period_angle_and_colour(index):
 
 
 def test_arms_are_drawn_in_proportion_and_never_at_weight_zero():
-    drawn = pick(torch.tensor([0.0, 1, 0, 3, 0]).expand(2000, -1), rng(2000))
+    drawn = pick(torch.tensor([0.0, 1, 0, 3, 0]).expand(2000, -1), rng(2000).uniform(1))[:, 0]
     shares = one_hot(drawn, 5).float().mean(0)
     assert shares[::2].sum() == 0
     assert shares[3] == pytest.approx(0.75, abs=0.03)
@@ -47,7 +49,9 @@ def test_arms_are_drawn_in_proportion_and_never_at_weight_zero():
 def test_an_arms_promise_is_its_mean_reward_over_the_average():
     arms = Arms.empty(torch.zeros(1, 3))
     for arm, reward in [(0, 3.0), (1, 1.0)] * 2:
-        arms = arms.add(one_hot(torch.tensor([arm]), 3), torch.tensor([reward]), memory=10**9)
+        arms = arms.add(
+            one_hot(torch.tensor([arm]), 3).float(), torch.tensor([[reward]]), memory=10**9
+        )
     torch.testing.assert_close(arms.promise(doubt=2), torch.tensor([[1.25, 0.75, 1.0]]))
 
 
