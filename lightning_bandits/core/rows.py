@@ -70,9 +70,9 @@ def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     return torch.where(spread(mask, chosen), chosen, other)
 
 
-def blend(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+def blend(mask: Tensor, chosen: Tensor, other: Tensor, out: Tensor | None = None) -> Tensor:
     """`choose` for finite images, several times faster on a CPU. `mask` may mark pixels too."""
-    return torch.lerp(other, chosen.to(other.dtype), spread(mask.to(other.dtype), other))
+    return torch.lerp(other, chosen.to(other.dtype), spread(mask.to(other.dtype), other), out=out)
 
 
 def norm(values: Tensor) -> Tensor:

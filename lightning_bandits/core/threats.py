@@ -108,7 +108,7 @@ class Linf(Threat):
 
     def project(self, images: Tensor, clean: Tensor) -> Tensor:
         reach = self._reach(clean)
-        return images.clamp(clean - reach, clean + reach).clamp_(0, 1)
+        return (images - clean).clamp_(-reach, reach).add_(clean).clamp_(0, 1)  # type: ignore[arg-type]
 
     def corner(self, clean: Tensor, signs: Tensor, more_signs: Tensor | None = None) -> Tensor:
         """`clean`, with each pixel moved as far as it may along the product of the signs."""

@@ -11,7 +11,7 @@ from lightning_bandits.core.losses import LossName
 from lightning_bandits.core.method import Method
 from lightning_bandits.core.oracle import Answer, Oracle
 from lightning_bandits.core.rng import Rng
-from lightning_bandits.core.rows import blend, choose, spread, unit
+from lightning_bandits.core.rows import choose, norm, spread
 from lightning_bandits.core.settings import require_choice, require_positive
 from lightning_bandits.core.threats import L2, Threat
 from lightning_bandits.errors import InputError
@@ -106,7 +106,7 @@ class Bandits(Method[State]):
         image = threat.project(moved, oracle.clean)
         if self.check == "every":
             oracle.check(image, answered)
-        return learnt._replace(image=blend(answered, image, state.image))
+        return learnt._replace(image=image)
 
     def learn(self, state: State, oracle: Oracle, rng: Rng) -> tuple[State, Answer]:
         """One round of Algorithm 1: Algorithm 2's two probes, then the latent's update."""
@@ -118,8 +118,10 @@ class Bandits(Method[State]):
         latent = self._latent(weights)
         noise = self.exploration * chain.explore(state.image, oracle, rng)
         pair = torch.stack([latent + noise, latent - noise], 1).flatten(0, 1)
-        directions = unit(chain.expand(pair)).unflatten(0, (-1, 2))
-        answer = oracle.probe(state.image[:, None].add(directions, alpha=self.probe))
+        directions = chain.expand(pair)
+        scales = (self.probe / norm(directions).clamp_(min=1e-30)).to(directions.dtype)
+        directions, scales = directions.unflatten(0, (-1, 2)), scales.view(-1, 2, 1, 1, 1)
+        answer = oracle.probe(state.image.unsqueeze(1).addcmul(directions, scales))
         answered = answer.answered[:, 0]
         # The loss is raised here, so the sign is opposite to Algorithm 2's ℓ = −⟨∇L, ·⟩.
         slope = (answer.loss[:, 0] - answer.loss[:, 1]) / (self.probe * self.exploration)

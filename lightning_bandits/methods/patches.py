@@ -49,9 +49,10 @@ def _paint_box(patch: Patch, image: Tensor, clean: Tensor, threat: Threat) -> tu
     sides = sides.clamp_(max=1).masked_fill_(patch.opening, 1)
     half = sides / 2
     centre = patch.centre.clamp(half, 1 - half)
-    corner = threat.corner(clean, patch.grating.colour.sign(), patch.grating.wave.sign())
-    painted = blend(box(centre, sides, clean.shape[2:]), corner, image)
-    return painted, box(centre, sides, (GRID, GRID))
+    places, colour = box(centre, sides, (GRID, GRID)), patch.grating.colour.sign()
+    window = box(centre, sides, clean.shape[2:])
+    corner = threat.corner(clean, colour, patch.grating.wave().sign_())
+    return blend(window, corner, image, out=corner), places
 
 
 def _paint_bell(
@@ -61,9 +62,9 @@ def _paint_bell(
     centre = patch.centre.masked_fill(patch.opening, 0.5)
     sides = patch.sides.masked_fill(patch.opening, WIDE)
     window = bell(centre, sides, clean.shape[2:])
-    texture = patch.grating.colour * (patch.grating.wave * window)
+    texture = patch.grating.colour * patch.grating.wave().mul_(window)
     if patch.plaid:
-        texture.addcmul_(patch.plaid.colour, patch.plaid.wave * window)
+        texture.addcmul_(patch.plaid.colour, patch.plaid.wave().mul_(window))
     strength = threat.epsilon * STRENGTH / (1 + patch.age.squeeze(1) / WEAKEN).sqrt()
     change = (image - clean).mul_((1 - FADE * window).mul_(spread(~patch.opening, clean)))
     change += _with_length(texture, strength)

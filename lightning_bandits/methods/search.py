@@ -10,4 +10,5 @@ from lightning_bandits.core.rows import blend
 def keep_better(image: Tensor, loss: Tensor, answer: Answer) -> tuple[Tensor, Tensor, Tensor]:
     """The better image and loss for each row, and where the answer was the better one."""
     better = answer.loss > loss
-    return blend(better, answer.images, image), torch.maximum(answer.loss, loss), better
+    loss = torch.maximum(answer.loss, loss)
+    return blend(better, answer.images, image), loss, better

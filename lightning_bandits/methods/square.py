@@ -38,10 +38,9 @@ class Window(NamedTuple):
     @classmethod
     def random(cls, side: Tensor, like: Tensor, lots: Tensor) -> "Window":
         """At a place chosen by two uniform `lots` for each row."""
-        size, side, device = (like.shape[2], like.shape[3]), side.view(-1, 1, 1), like.device
-        places = constant(((size[0] + 1,), (size[1] + 1,)), torch.float64, device) - side
-        corner = (places * lots.unsqueeze(2)).long()
-        return cls(indices(max(size), torch.long, device) - corner, side, size)
+        size, side = (like.shape[2], like.shape[3]), side.view(-1, 1, 1)
+        corner = _corner(side, like, lots.unsqueeze(2))
+        return cls(indices(max(size), torch.long, like.device) - corner, side, size)
 
     @property
     def mask(self) -> Tensor:
@@ -86,53 +85,74 @@ class Square(Method[State]):
             change = unit(_grid_of_bumps(clean, rng))
         else:
             change = rng.signs(clean.shape[1], 1, clean.shape[3])
-        start = threat.project(clean + threat.epsilon * change.to(clean.dtype), clean)
+        start = threat.project(clean + threat.epsilon * change.to(clean.dtype), clean).contiguous()
         return State(start, oracle.loss(oracle.clean_scores), torch.zeros_like(oracle.goal.labels))
 
     def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         assert self.area is not None
-        ends, sides = _schedule(
-            self.area, self.schedule, *state.image.shape[2:], state.steps.device
-        )
+        image, clean = state.image, oracle.clean
+        ends, sides, largest = _schedule(self.area, self.schedule, image.shape[2:], image.device)
         side = sides.index_select(0, torch.bucketize(state.steps, ends))
         first = state.steps == 0  # the starting pattern is queried as it is, and always kept
-        if isinstance(threat, Linf):
-            candidate = _paint_square(state.image, oracle.clean, side * ~first, threat, rng)
-        else:
-            moved = _move_mass(state.image, oracle.clean, side, threat, rng)
-            candidate = blend(first, state.image, moved)
-        answer = oracle.query(candidate)
-        image, loss, _ = keep_better(state.image, state.loss.masked_fill(first, -torch.inf), answer)
-        return State(image, loss, state.steps + 1)
+        to_beat = state.loss.masked_fill(first, -torch.inf)
+        if isinstance(threat, L2):
+            answer = oracle.query(blend(first, image, _move_mass(image, clean, side, threat, rng)))
+            image, loss, _ = keep_better(image, to_beat, answer)
+            return State(image, loss, state.steps + 1)
+
+        # A square is a small part of the image, so it is painted in place, and wiped if it fails.
+        canvas = image.flatten(2)
+        pixels, old, new = _square(canvas, clean, side, largest, Linf(threat.epsilon), rng)
+        new = torch.where(first.view(-1, 1, 1), old, new)
+        canvas.scatter_(2, pixels, new)
+        answer = oracle.query(image if type(threat) is Linf else threat.project(image, clean))
+        canvas.scatter_(2, pixels, torch.where((answer.loss > to_beat).view(-1, 1, 1), new, old))
+        return State(image, torch.maximum(answer.loss, to_beat), state.steps + 1)
 
 
 @made_once
 def _schedule(
-    area: float, steps: int, height: int, width: int, device: torch.device
-) -> tuple[Tensor, Tensor]:
-    """The last step before each halving of the area, and the squares' side between halvings."""
+    area: float, steps: int, size: torch.Size, device: torch.device
+) -> tuple[Tensor, Tensor, int]:
+    """The last step before each halving of the area, the sides in between, and the largest."""
     ends = [-(-(halving + 1) * steps // 10_000) for halving in HALVINGS]
-    sides = [round((area * height * width / 2**n) ** 0.5) for n in range(len(HALVINGS) + 1)]
-    longest = max(min(height, width) - 1, 1)
-    return torch.tensor(ends, device=device), torch.tensor(sides, device=device).clamp(1, longest)
+    sides = [round((area * size.numel() / 2**n) ** 0.5) for n in range(len(HALVINGS) + 1)]
+    sides = [max(min(side, min(size) - 1), 1) for side in sides]
+    return torch.tensor(ends, device=device), torch.tensor(sides, device=device), sides[0]
 
 
-def _paint_square(image: Tensor, clean: Tensor, side: Tensor, threat: Linf, rng: Rng) -> Tensor:
-    """Algorithm 2: one square goes to ±ε in each channel, and never to what it already is."""
-    channels = clean.shape[1]
-    place, colours = rng.uniform(2 + 2 * channels).split([2, 2 * channels], 1)
-    mask = Window.random(side, clean, place).mask
-    signs, flips = as_signs(colours).view(-1, 2, channels, 1, 1).unbind(1)
-    flips = flips * -flips.amin(1, keepdim=True)  # at least one channel flips
-    gap = threat.corner(clean, signs).sub_(image).mul_(mask).abs_()
-    unchanged = gap.amax((1, 2, 3), keepdim=True) < 1e-6
-    return blend(mask, threat.corner(clean, torch.where(unchanged, signs * flips, signs)), image)
+def _square(
+    canvas: Tensor, clean: Tensor, side: Tensor, largest: int, ball: Linf, rng: Rng
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Algorithm 2: one square goes to ±ε in each channel, and never to what it already is.
+
+    Returns the square's places in `canvas` [N, C, H·W], and their old and new values, each
+    [N, C, largest²]. A smaller square repeats its last row and column.
+    """
+    channels, side = clean.shape[1], side.view(-1, 1, 1)
+    place, colours = rng.uniform(2 + 2 * channels, 1).split_with_sizes([2, 2 * channels], 1)
+    within = torch.minimum(indices(largest, torch.long, side.device), side - 1)
+    rows, columns = (_corner(side, clean, place) + within).unbind(1)
+    pixels = columns.unsqueeze(1).add(rows.unsqueeze(2), alpha=clean.shape[3])
+    pixels = pixels.view(-1, 1, largest**2).expand(-1, channels, -1)
+    old, middle = canvas.gather(2, pixels), clean.flatten(2).gather(2, pixels)
+
+    signs, flips = as_signs(colours).split_with_sizes([channels, channels], 1)
+    flips *= flips.amin(1, keepdim=True).neg_()  # at least one channel flips
+    unchanged = ball.corner(middle, signs).sub_(old).abs_().amax((1, 2), keepdim=True) < 1e-6
+    return pixels, old, ball.corner(middle, torch.where(unchanged, signs * flips, signs))
+
+
+def _corner(side: Tensor, like: Tensor, lots: Tensor) -> Tensor:
+    """The top and left [N, 2, 1] of squares inside the image, from uniform `lots` of that shape."""
+    ends = constant(((like.shape[2] + 1,), (like.shape[3] + 1,)), torch.float64, like.device)
+    return (ends - side).mul_(lots).long()
 
 
 def _move_mass(image: Tensor, clean: Tensor, side: Tensor, threat: Threat, rng: Rng) -> Tensor:
     """Algorithm 3: the mass of two windows goes into a fresh bump in the first."""
     channels, side = clean.shape[1], (side.clamp(min=3) | 1).clamp(max=min(clean.shape[2:]))
-    place, other, turn, colours = rng.uniform(5 + channels).split([2, 2, 1, channels], 1)
+    place, other, turn, colours = rng.uniform(5 + channels).split_with_sizes([2, 2, 1, channels], 1)
     window = Window.random(side, clean, place)
     change, mask = image - clean, window.mask
     both = torch.maximum(mask, Window.random(side, clean, other).mask)

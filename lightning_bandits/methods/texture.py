@@ -103,7 +103,9 @@ class Texture(Method[State]):
         """The next image to ask about."""
         style, opening = style_for(threat), state.steps < self.opening
         sizes = [1, lots_needed(clean), 1, 4]
-        band_lot, grating_lots, place_lot, window_lots = rng.uniform(sum(sizes)).split(sizes, 1)
+        band_lot, grating_lots, place_lot, window_lots = rng.uniform(sum(sizes)).split_with_sizes(
+            sizes, 1
+        )
 
         band = pick(self._band_odds(state, style), band_lot)
         band = torch.where(opening, state.steps % len(BANDS), band).squeeze(1)
@@ -121,6 +123,7 @@ class Texture(Method[State]):
         self, state: State, move: Move, answer: Answer, oracle: Oracle, asked: Tensor
     ) -> State:
         """Keeps the better image, and learns from the rows in `asked`, which tried `move`."""
+        image, loss, _ = keep_better(state.image, state.loss, answer)
         asked = asked.unsqueeze(1)
         opened = asked & (state.steps < self.opening)
         patched = asked ^ opened
@@ -135,7 +138,6 @@ class Texture(Method[State]):
         swing = torch.where(state.swing > 0, state.swing.lerp(size, 0.1), size)
         # Most moves fail, so a near miss earns something too.
         reward = softplus(gain / swing.clamp(min=1e-300), beta=3).float()
-        image, loss, _ = keep_better(state.image, state.loss, answer)
         counts = patched.float()
         return State(
             image,
@@ -151,7 +153,7 @@ class Texture(Method[State]):
     def _window(self, place: Tensor, lots: Tensor) -> tuple[Tensor, Tensor]:
         """A centre somewhere in each row's place, and sides that vary about `size`."""
         assert self.size is not None
-        within, size_lot, shape_lot = lots.double().split([2, 1, 1], 1)
+        within, size_lot, shape_lot = lots.double().split_with_sizes([2, 1, 1], 1)
         centre = _corners(place.device).index_select(0, place).add_(within, alpha=1 / GRID)
         least = math.log(self.size) - JITTER
         terms = (least - ASPECT, least + ASPECT), (2 * ASPECT, -2 * ASPECT)
@@ -176,10 +178,11 @@ class Texture(Method[State]):
 def _plaid(style: Style, opening: Tensor, clean: Tensor, rng: Rng) -> Grating:
     """A fine grating for some rows, and none, by a colour of 0, for the others."""
     sizes = [1, 1, lots_needed(clean)]
-    chance, band_lot, lots = rng.uniform(sum(sizes)).split(sizes, 1)
+    chance, band_lot, lots = rng.uniform(sum(sizes)).split_with_sizes(sizes, 1)
     fine = pick(constant(FINE, lots.dtype, lots.device).expand(len(lots), -1), band_lot)
-    colour, wave = draw_gratings(fine.squeeze(1), clean, lots)
-    return Grating(colour * spread(~opening & (chance < style.plaids), colour), wave)
+    grating = draw_gratings(fine.squeeze(1), clean, lots)
+    grating.colour.mul_(spread(~opening & (chance < style.plaids), clean))
+    return grating
 
 
 @made_once

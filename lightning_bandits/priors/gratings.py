@@ -46,14 +46,15 @@ FINE = tuple(band.colour == GREY for band in BANDS)
 
 
 class Grating(NamedTuple):
-    """A colour times a wave. They are kept apart, since their product is three times as large."""
+    """A colour times sin(down + across). The parts are small, and the product is made last."""
 
     colour: Tensor  # float32 [N, C, 1, 1]
-    wave: Tensor  # float32 [N, 1, H, W]
+    sines: tuple[Tensor, Tensor]  # down [N, 1, H, 1] and across [N, 1, 1, W]
+    cosines: tuple[Tensor, Tensor]
 
-    @property
-    def image(self) -> Tensor:
-        return self.colour * self.wave
+    def wave(self) -> Tensor:
+        """Float32 [N, 1, H, W]."""
+        return (self.sines[0] * self.cosines[1]).addcmul_(self.cosines[0], self.sines[1])
 
 
 def lots_needed(like: Tensor) -> int:
@@ -66,17 +67,17 @@ def draw_gratings(bands: Tensor, like: Tensor, lots: Tensor) -> Grating:
     channels, height, width = like.shape[1:]
     low, span = _ranges(channels, like.device).index_select(0, bands).unbind(1)
     drawn = low.addcmul(span, lots.to(low.dtype))
-    log_frequency, angle, side, phase, colour = drawn.split([1, 1, 1, 1, channels], 1)
+    log_frequency, angle, side, phase, colour = drawn.split_with_sizes([1, 1, 1, 1, channels], 1)
     # The angle's sine for the way down, and its cosine for the way across.
     quarter = constant((0, math.pi / 2), angle.dtype, angle.device)
     pace = (angle.copysign(side) + quarter).sin_().mul_(log_frequency.exp())
     pixels = indices(max(height, width), angle.dtype, angle.device)
     turns = phase.unsqueeze(2).addcmul(pace.unsqueeze(2), pixels).float()
-    # sin(down + across), from the sines and cosines of one row and one column.
-    sin_down, sin_across = split_axes(turns.sin(), (height, width))
-    cos_down, cos_across = split_axes(turns.cos(), (height, width))
-    wave = (sin_down * cos_across).addcmul_(cos_down, sin_across)
-    return Grating(colour.clamp(-1, 1).float().view(-1, channels, 1, 1), wave)
+    return Grating(
+        colour.clamp(-1, 1).float().view(-1, channels, 1, 1),
+        split_axes(turns.sin(), (height, width)),
+        split_axes(turns.cos(), (height, width)),
+    )
 
 
 @made_once

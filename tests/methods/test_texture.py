@@ -27,9 +27,10 @@ def changes(method, threat, budget, model=None):
 @pytest.mark.parametrize("index", range(FLAT))
 def test_a_grating_has_its_bands_period_angle_and_colour(index):
     band, size = BANDS[index], 512
-    waves = draw_gratings(
+    grating = draw_gratings(
         torch.full((6,), index), torch.zeros(1, 3, size, size), rng(6).uniform(7)
-    ).image
+    )
+    waves = grating.colour * grating.wave()
     peaks = torch.fft.fft2(waves[:, 0]).abs().flatten(1).argmax(1)
     down, across = (torch.fft.fftfreq(size)[at].abs() for at in (peaks // size, peaks % size))
     periods, angles = 1 / torch.hypot(down, across), torch.atan2(down, across).rad2deg()
