@@ -26,7 +26,9 @@ def check_state(state: Any, clean: Tensor, origin: str) -> None:
         )
     rows = clean.shape[0]
     for name, value in _fields(state):
-        if value is not None and not (isinstance(value, Tensor) and value.shape[:1] == (rows,)):
+        if value is not None and not (
+            isinstance(value, Tensor) and value.ndim and value.size(0) == rows
+        ):
             raise ContractError(
                 f"{origin} returned a state whose {name} is {_kind(value)}. Images come and go, "
                 f"so every field must be a tensor with a row for each: here [{rows}, ...]."

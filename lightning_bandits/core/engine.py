@@ -154,6 +154,7 @@ class Engine:
                     "step, or oracle.give_up."
                 )
         self._rows = _Rows(ids, rng.next_keys(), idle, ledger, state)
+        ledger.steps[:] += 1
         self._steps += 1
 
         if self.scorer.randomised:

@@ -36,6 +36,8 @@ class Oracle:
         clean: The clean images, [N, C, H, W].
         clean_scores: The victim's logits on them, [N, K]. They cost no query.
         goal: `labels` [N], and `targets` [N] or None.
+        youngest: The fewest steps that any row has taken. It is known without waiting for the
+            device, so a method can skip work that only new rows need.
     """
 
     def __init__(self, scorer: Scorer, rules: Rules, ledger: Ledger) -> None:
@@ -45,6 +47,7 @@ class Oracle:
         self.clean = ledger.clean
         self.clean_scores = ledger.clean_scores
         self.goal = ledger.goal
+        self.youngest = int(ledger.steps.min())
 
     def loss(self, scores: Tensor) -> Tensor:
         """The method's loss on logits [N, K]. No query."""
@@ -106,16 +109,18 @@ class Oracle:
     ) -> Flags:
         """Counts the queries that each row wants and can afford, and marks them: [N, each]."""
         ledger, rules = self._ledger, self._rules
-        wanted = each * ~(ledger.found | ledger.broken)
+        asking = ~(ledger.found | ledger.broken)
         if rows is not None:
             check_mask(rows, self.clean)
-            wanted *= rows.numpy(force=True).astype(bool)
+            asking &= rows.numpy(force=True).astype(bool)
+        wanted = asking * each
         granted = wanted
         if rules.count == "all" or not is_check:
             used = ledger.queries if rules.count == "all" else ledger.probe_queries
-            room = np.maximum(rules.budget - keep - used, 0)
-            granted = np.minimum(wanted, room // group * group)
-            ledger.spent[granted < wanted] = True
+            if used.max() + each > rules.budget - keep:
+                room = np.maximum(rules.budget - keep - used, 0)
+                granted = np.minimum(wanted, room // group * group)
+                ledger.spent[granted < wanted] = True
         ledger.queries[:] += granted
         if not is_check:
             ledger.probe_queries[:] += granted
@@ -136,7 +141,7 @@ class Oracle:
         if rules.uint8:
             images = rules.threat.quantize(images, take(self.clean, owners))
 
-        if granted.all() and slope is None:
+        if (whole := granted.all()) and slope is None:
             scores = self._scorer(images)
         else:
             scores = take(self.clean_scores, owners)
@@ -150,22 +155,25 @@ class Oracle:
                     slope[index] = found.nan_to_num().to(slope.dtype)
         loss, lead = goal.assess(rules.loss, scores)
         leads = lead.numpy(force=True).reshape(granted.shape)
+        if whole and leads.max() <= 0:  # the usual case: no success, and no NaN
+            fooled = torch.zeros_like(lead, dtype=torch.bool)
+            return Answer(images, scores, loss, fooled, ~fooled)
 
         if (broken := np.isnan(leads).any(1)).any():
             if not take(images, np.flatnonzero(np.isnan(leads))).isfinite().all():
                 raise ContractError("it sent an image that holds NaN or infinity.")
             ledger.broken[broken] = True
         answered = granted & ~broken[:, None]
-        fooled = (leads > 0) & answered
-        on_device = to_device(np.stack([fooled.ravel(), answered.ravel()]), images.device)
+        fooling = (leads > 0) & answered
+        on_device = to_device(np.stack([fooling.ravel(), answered.ravel()]), images.device)
         answer = Answer(images, scores, loss, *on_device)
         if not answered.all():
             answer = answer._replace(
                 scores=choose(answer.answered, scores, take(self.clean_scores, owners)),
                 loss=loss.masked_fill(~answer.answered, -torch.inf),
             )
-        if fooled.any():
-            self._notice(answer, np.flatnonzero(fooled), each, is_candidate)
+        if fooling.any():
+            self._notice(answer, np.flatnonzero(fooling), each, is_candidate)
         return answer
 
     def _notice(self, answer: Answer, fooling: np.ndarray, each: int, is_candidate: bool) -> None:

@@ -24,7 +24,8 @@ class Patch(NamedTuple):
     plaid: Grating | None  # a second one on top, for a style that has any
     centre: Tensor  # [N, 2], as shares of the height and width
     sides: Tensor  # likewise
-    opening: Tensor  # bool [N, 1]: it covers the whole image, and replaces the old change
+    # Bool [N, 1]: it covers the whole image, and replaces the old change. None if no row's does.
+    opening: Tensor | None
     age: Tensor  # [N, 1]: patches tried since the opening
 
 
@@ -45,8 +46,8 @@ class Style(NamedTuple):
 def _paint_box(patch: Patch, image: Tensor, clean: Tensor, threat: Threat) -> tuple[Tensor, Tensor]:
     """A rectangle, which shrinks with age, goes to ±epsilon."""
     assert isinstance(threat, Linf)
-    sides = patch.sides * (patch.age + SHRINK).reciprocal_().mul_(SHRINK).sqrt_()
-    sides = sides.clamp_(max=1).masked_fill_(patch.opening, 1)
+    sides = patch.sides / (patch.age / SHRINK + 1).sqrt_()
+    sides = _when_opening(patch, sides.clamp_(max=1), 1)
     half = sides / 2
     centre = patch.centre.clamp(half, 1 - half)
     places, colour = box(centre, sides, (GRID, GRID)), patch.grating.colour.sign()
@@ -59,19 +60,27 @@ def _paint_bell(
     patch: Patch, image: Tensor, clean: Tensor, threat: Threat
 ) -> tuple[Tensor, Tensor]:
     """A Gaussian patch is added, the old change fades under it, and the sum gets length epsilon."""
-    centre = patch.centre.masked_fill(patch.opening, 0.5)
-    sides = patch.sides.masked_fill(patch.opening, WIDE)
+    centre = _when_opening(patch, patch.centre, 0.5)
+    sides = _when_opening(patch, patch.sides, WIDE)
     window = bell(centre, sides, clean.shape[2:])
     texture = patch.grating.colour * patch.grating.wave().mul_(window)
     if patch.plaid:
         texture.addcmul_(patch.plaid.colour, patch.plaid.wave().mul_(window))
     strength = threat.epsilon * STRENGTH / (1 + patch.age.squeeze(1) / WEAKEN).sqrt()
-    change = (image - clean).mul_((1 - FADE * window).mul_(spread(~patch.opening, clean)))
+    change = (image - clean).mul_(_when_opening(patch, 1 - FADE * window, 0))
     change += _with_length(texture, strength)
     # What clipping would waste is spent elsewhere.
     clipped = _with_length(change, threat.epsilon).add_(clean).clamp_(0, 1).sub_(clean)
     painted = threat.project(_with_length(clipped, threat.epsilon).add_(clean), clean)
     return painted, bell(centre, torch.full_like(sides, REACH), (GRID, GRID))
+
+
+def _when_opening(patch: Patch, values: Tensor, instead: float) -> Tensor:
+    return (
+        values
+        if patch.opening is None
+        else values.masked_fill(spread(patch.opening, values), instead)
+    )
 
 
 def _with_length(values: Tensor, length: Tensor | float) -> Tensor:

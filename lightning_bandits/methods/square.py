@@ -93,20 +93,22 @@ class Square(Method[State]):
         image, clean = state.image, oracle.clean
         ends, sides, largest = _schedule(self.area, self.schedule, image.shape[2:], image.device)
         side = sides.index_select(0, torch.bucketize(state.steps, ends))
-        first = state.steps == 0  # the starting pattern is queried as it is, and always kept
-        to_beat = state.loss.masked_fill(first, -torch.inf)
+        # A new row's starting pattern is queried as it is, and always kept.
+        first = state.steps == 0 if oracle.youngest == 0 else None
+        to_beat = state.loss if first is None else state.loss.masked_fill(first, -torch.inf)
         if isinstance(threat, L2):
-            answer = oracle.query(blend(first, image, _move_mass(image, clean, side, threat, rng)))
+            moved = _move_mass(image, clean, side, threat, rng)
+            answer = oracle.query(moved if first is None else blend(first, image, moved))
             image, loss, _ = keep_better(image, to_beat, answer)
             return State(image, loss, state.steps + 1)
 
         # A square is a small part of the image, so it is painted in place, and wiped if it fails.
         canvas = image.flatten(2)
         pixels, old, new = _square(canvas, clean, side, largest, Linf(threat.epsilon), rng)
-        new = torch.where(first.view(-1, 1, 1), old, new)
+        new = new if first is None else blend(first, old, new)
         canvas.scatter_(2, pixels, new)
         answer = oracle.query(image if type(threat) is Linf else threat.project(image, clean))
-        canvas.scatter_(2, pixels, torch.where((answer.loss > to_beat).view(-1, 1, 1), new, old))
+        canvas.scatter_(2, pixels, blend(answer.loss > to_beat, new, old))
         return State(image, torch.maximum(answer.loss, to_beat), state.steps + 1)
 
 

@@ -108,7 +108,7 @@ class Surrogate(Method[State]):
         climbed = choose(
             first, state.transfer, ascent.climb(state.image, state.scores, guides, rng)
         )
-        move = texture.propose(state.search, oracle.clean, threat, rng)
+        move = texture.propose(state.search, oracle, threat, rng)
 
         answer = oracle.query(choose(arm == count, move.image, climbed))
         search = texture.update(

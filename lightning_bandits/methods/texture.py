@@ -34,6 +34,7 @@ class State(NamedTuple):
     steps: Tensor  # [N, 1]
     swing: Tensor  # [N, 1]: the usual size of a move's effect on the loss
     response: Tensor  # [N, bands]: how far each band moved the scores in the opening, or 0
+    leaning: Tensor  # [N, bands]: each band's odds, from the prior and that response
     bands: Arms
     places: Arms
     room: Tensor  # [N, GRID * GRID]: each place's odds before any answer; 0 outside a mask
@@ -43,6 +44,7 @@ class Move(NamedTuple):
     image: Tensor
     band: Tensor  # [N]
     places: Tensor  # [N, GRID * GRID]: how much its answer says about each place
+    opening: Tensor | None  # as in Patch
     style: Style
 
 
@@ -90,26 +92,28 @@ class Texture(Method[State]):
             torch.zeros_like(oracle.goal.labels)[:, None],
             torch.zeros_like(loss)[:, None],
         )
-        return State(
-            clean, loss, steps, swing, response, Arms.empty(response), Arms.empty(room), room
-        )
+        leaning = _prior_odds(style_for(threat), response)
+        bands, places = Arms.empty(response), Arms.empty(room)
+        return State(clean, loss, steps, swing, response, leaning, bands, places, room)
 
     def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
-        move = self.propose(state, oracle.clean, threat, rng)
+        move = self.propose(state, oracle, threat, rng)
         answer = oracle.query(move.image)
         return self.update(state, move, answer, oracle, answer.answered)
 
-    def propose(self, state: State, clean: Tensor, threat: Threat, rng: Rng) -> Move:
+    def propose(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> Move:
         """The next image to ask about."""
-        style, opening = style_for(threat), state.steps < self.opening
+        style, clean = style_for(threat), oracle.clean
+        opening = state.steps < self.opening if oracle.youngest < self.opening else None
         sizes = [1, lots_needed(clean), 1, 4]
         band_lot, grating_lots, place_lot, window_lots = rng.uniform(sum(sizes)).split_with_sizes(
             sizes, 1
         )
 
         band = pick(self._band_odds(state, style), band_lot)
-        band = torch.where(opening, state.steps % len(BANDS), band).squeeze(1)
-        band = band if self.gratings else torch.full_like(band, FLAT)
+        if opening is not None:
+            band = torch.where(opening, state.steps % len(BANDS), band)
+        band = (band if self.gratings else torch.full_like(band, FLAT)).squeeze(1)
         grating = draw_gratings(band, clean, grating_lots)
         plaid = _plaid(style, opening, clean, rng) if style.plaids and self.gratings else None
 
@@ -117,21 +121,19 @@ class Texture(Method[State]):
         age = (state.steps - self.opening).clamp_(min=0).double()
         patch = Patch(grating, plaid, *self._window(place, window_lots), opening, age)
         image, places = style.paint(patch, state.image, clean, threat)
-        return Move(image, band, places.flatten(1), style)
+        return Move(image, band, places.flatten(1), opening, style)
 
     def update(
         self, state: State, move: Move, answer: Answer, oracle: Oracle, asked: Tensor
     ) -> State:
         """Keeps the better image, and learns from the rows in `asked`, which tried `move`."""
         image, loss, _ = keep_better(state.image, state.loss, answer)
-        asked = asked.unsqueeze(1)
-        opened = asked & (state.steps < self.opening)
-        patched = asked ^ opened
-        band = _one_hot(move.band.device).index_select(0, move.band)
-
-        shift = answer.scores - oracle.clean_scores
-        shift = vector_norm(shift.sub_(shift.mean(1, keepdim=True)), dim=1, keepdim=True)
-        response = torch.maximum(state.response, band * shift.mul_(opened).float())
+        patched, band = asked.unsqueeze(1), _one_hot(move.band.device).index_select(0, move.band)
+        if move.opening is not None:
+            state = _note_response(
+                state, answer, oracle, band * (patched & move.opening), move.style
+            )
+            patched = patched & ~move.opening
 
         gain = torch.where(patched, (answer.loss - state.loss).unsqueeze(1), 0)
         size = gain.abs()
@@ -144,7 +146,8 @@ class Texture(Method[State]):
             loss,
             state.steps + 1,
             torch.where(patched, swing, state.swing),
-            response,
+            state.response,
+            state.leaning,
             state.bands.add(band * counts, reward, memory=200),
             state.places.add(move.places * counts, reward, move.style.memory),
             state.room,
@@ -161,13 +164,9 @@ class Texture(Method[State]):
         return centre, low.addcmul(shape_lot, stretch).add_(size_lot, alpha=2 * JITTER).exp_()
 
     def _band_odds(self, state: State, style: Style) -> Tensor:
-        response = state.response
-        odds = constant(style.band_odds, response.dtype, response.device)
         if not self.learn:
-            return odds.expand_as(response)
-        tried = response > 0
-        mean = response.sum(1, keepdim=True) / tried.sum(1, keepdim=True)
-        return state.bands.promise(doubt=8).mul_(odds).mul_(torch.where(tried, response / mean, 1))
+            return _prior_odds(style, state.leaning)
+        return state.bands.promise(doubt=8).mul_(state.leaning)
 
     def _place_odds(self, state: State, style: Style) -> Tensor:
         if not self.learn:
@@ -175,13 +174,31 @@ class Texture(Method[State]):
         return state.places.promise(doubt=2).pow_(style.greed).mul_(state.room)
 
 
-def _plaid(style: Style, opening: Tensor, clean: Tensor, rng: Rng) -> Grating:
+def _prior_odds(style: Style, like: Tensor) -> Tensor:
+    return constant(style.band_odds, like.dtype, like.device).expand_as(like)
+
+
+def _note_response(
+    state: State, answer: Answer, oracle: Oracle, tried: Tensor, style: Style
+) -> State:
+    """Favours each band in `tried` [N, bands] by how far it moved the whole score vector."""
+    shift = answer.scores - oracle.clean_scores
+    shift = vector_norm(shift - shift.mean(1, keepdim=True), dim=1, keepdim=True)
+    response = torch.maximum(state.response, tried * shift.float())
+    known = response > 0
+    mean = response.sum(1, keepdim=True) / known.sum(1, keepdim=True)
+    leaning = _prior_odds(style, response) * torch.where(known, response / mean, 1)
+    return state._replace(response=response, leaning=leaning)
+
+
+def _plaid(style: Style, opening: Tensor | None, clean: Tensor, rng: Rng) -> Grating:
     """A fine grating for some rows, and none, by a colour of 0, for the others."""
     sizes = [1, 1, lots_needed(clean)]
     chance, band_lot, lots = rng.uniform(sum(sizes)).split_with_sizes(sizes, 1)
     fine = pick(constant(FINE, lots.dtype, lots.device).expand(len(lots), -1), band_lot)
     grating = draw_gratings(fine.squeeze(1), clean, lots)
-    grating.colour.mul_(spread(~opening & (chance < style.plaids), clean))
+    crossed = chance < style.plaids
+    grating.colour.mul_(spread(crossed if opening is None else crossed & ~opening, clean))
     return grating
 
 
