@@ -36,7 +36,8 @@ class Goal(NamedTuple):
         rival = others.amax(1)
         loss = margin = rival - own if self.targets is None else own - rival
         if name == "cross_entropy":  # in a form that keeps its slope at large margins
-            entropy = softplus(others.logsumexp(1) - own, threshold=40)
+            pooled = rival - others.log_softmax(1).amax(1)  # logsumexp, in fewer operations
+            entropy = softplus(pooled - own, threshold=40)
             loss = entropy if self.targets is None else -entropy
         return loss, margin.sub(own.abs() + rival.abs(), alpha=CLEAR_WIN)
 

@@ -11,7 +11,7 @@ from lightning_bandits.core.losses import LossName
 from lightning_bandits.core.method import Method
 from lightning_bandits.core.oracle import Answer, Oracle
 from lightning_bandits.core.rng import Rng
-from lightning_bandits.core.rows import choose, norm, spread
+from lightning_bandits.core.rows import choose, spread
 from lightning_bandits.core.settings import require_choice, require_positive
 from lightning_bandits.core.threats import L2, Threat
 from lightning_bandits.errors import InputError
@@ -118,10 +118,9 @@ class Bandits(Method[State]):
         latent = self._latent(weights)
         noise = self.exploration * chain.explore(state.image, oracle, rng)
         pair = torch.stack([latent + noise, latent - noise], 1).flatten(0, 1)
-        directions = chain.expand(pair)
-        scales = (self.probe / norm(directions).clamp_(min=1e-30)).to(directions.dtype)
-        directions, scales = directions.unflatten(0, (-1, 2)), scales.view(-1, 2, 1, 1, 1)
-        answer = oracle.probe(state.image.unsqueeze(1).addcmul(directions, scales))
+        scale = (self.probe / chain.length(pair).clamp_(min=1e-30)).float()
+        moves = chain.expand(pair * spread(scale, pair)).unflatten(0, (-1, 2))
+        answer = oracle.probe(state.image.unsqueeze(1) + moves)
         answered = answer.answered[:, 0]
         # The loss is raised here, so the sign is opposite to Algorithm 2's ℓ = −⟨∇L, ·⟩.
         slope = (answer.loss[:, 0] - answer.loss[:, 1]) / (self.probe * self.exploration)

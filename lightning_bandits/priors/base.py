@@ -82,3 +82,10 @@ def _tile_of(pixels: int, tiles: int, device: torch.device) -> Tensor:
     """For each pixel along a side, its tile."""
     numbers = torch.arange(tiles, dtype=torch.float32, device=device)
     return interpolate(numbers[None, None], pixels, mode="nearest")[0, 0].long()
+
+
+@made_once
+def tile_sides(tiles: Shape, pixels: Shape, device: torch.device) -> Tensor:
+    """The square root of each tile's area, float64 [tiles down, tiles across]."""
+    down, across = (_tile_of(p, t, device).bincount() for p, t in zip(pixels, tiles, strict=True))
+    return down.outer(across).double().sqrt()

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.rng import Rng
-from lightning_bandits.core.rows import spread, unit
-from lightning_bandits.priors.base import Prior, Shape
+from lightning_bandits.core.rows import norm, spread, unit
+from lightning_bandits.priors.base import Prior, Shape, Tiles, tile_sides
 
 
 class Chain:
@@ -25,6 +25,13 @@ class Chain:
         for prior, shape in zip(reversed(self.priors), reversed(self.shapes), strict=True):
             latent = prior.expand(latent, shape)
         return latent
+
+    def length(self, latent: Tensor) -> Tensor:
+        """The L2 norm of what `latent` expands to, [N]."""
+        movers = [prior for prior in self.priors if type(prior).expand is not Prior.expand]
+        if len(movers) == 1 and type(movers[0]) is Tiles:  # then the pixels needn't be made
+            return norm(latent * tile_sides(latent.shape[2:], self.shapes[0][1:], latent.device))
+        return norm(self.expand(latent))
 
     def remember(self, latent: Tensor) -> Tensor:
         for prior in self.priors:
