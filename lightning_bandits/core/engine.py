@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lightning_bandits.core.contract import ContractError, check_alike, check_state
 from lightning_bandits.core.ledger import Counts, Flags, Ledger
+from lightning_bandits.core.lookahead import Lookahead
 from lightning_bandits.core.losses import Goal
 from lightning_bandits.core.method import Method, State
 from lightning_bandits.core.oracle import Oracle
@@ -73,6 +74,7 @@ class Engine:
         self._rows: _Rows
         # The rows that stay. The others are dropped when new ones join, in the same copy.
         self._staying: Counts | None = None
+        self._lookahead = Lookahead()
         self._steps = 0
         self._warned: set[str] = set()
 
@@ -133,16 +135,19 @@ class Engine:
                         check_alike(self._rows.state, rows.state)
                     rows = refill(self._rows, self._staying, rows)
                 self._rows, self._staying, self.in_flight = rows, None, len(rows.ids)
+                self._lookahead = Lookahead()
             else:
                 yield from self._step()
 
     def _step(self) -> list[Outcome]:
         if self._staying is not None:
+            self._lookahead.keep(self._staying, len(self._rows.ids))
             self._rows, self._staying = take(self._rows, self._staying), None
         ids, keys, idle, ledger, state = self._rows
         counted = ledger.queries if self.rules.count == "all" else ledger.probe_queries
         before, passes, origin = counted.copy(), self.scorer.passes, state.image
-        oracle, rng = Oracle(self.scorer, self.rules, ledger), Rng(keys, keys.device)
+        oracle = Oracle(self.scorer, self.rules, ledger, self._lookahead)
+        rng = Rng(keys, keys.device)
         with self._held_to_contract(ledger, "step"):
             state = self.method.step(state, oracle, self.rules.threat, rng)
             check_state(state, ledger.clean, "step")

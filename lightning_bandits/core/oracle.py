@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lightning_bandits.core.contract import ContractError, NotWhiteBox, check_images, check_mask
 from lightning_bandits.core.ledger import Flags, Ledger, Win
+from lightning_bandits.core.lookahead import Lookahead
 from lightning_bandits.core.rows import choose, take, to_device
 from lightning_bandits.core.rules import Rules
 from lightning_bandits.core.scores import Scorer
@@ -40,13 +41,16 @@ class Oracle:
             device, so a method can skip work that only new rows need.
     """
 
-    def __init__(self, scorer: Scorer, rules: Rules, ledger: Ledger) -> None:
+    def __init__(
+        self, scorer: Scorer, rules: Rules, ledger: Ledger, lookahead: Lookahead | None = None
+    ) -> None:
         self._scorer = scorer
         self._rules = rules
         self._ledger = ledger
         self.clean = ledger.clean
         self.clean_scores = ledger.clean_scores
         self.goal = ledger.goal
+        self.lookahead = lookahead or Lookahead()
         self.youngest = int(ledger.steps.min())
 
     def loss(self, scores: Tensor) -> Tensor:

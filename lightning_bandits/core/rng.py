@@ -12,7 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lightning_bandits.core.constants import constant, made_once
+from lightning_bandits.core.constants import constant, indices, made_once
 
 _GAMMA = 0x9E3779B97F4A7C15
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, None))
@@ -52,6 +52,12 @@ class Rng:
     def next_keys(self) -> Tensor:
         """The keys of these rows' next step, whatever this one draws."""
         return self.keys + _word(_STEP * _GAMMA, self.device)
+
+    def ahead(self, steps: int) -> "Rng":
+        """A second stream of each row, for this step and the next ones: steps · N rows."""
+        later = indices(steps, torch.long, self.device) * _signed(_STEP * _GAMMA)
+        keys = self.keys + _word(_STEP // 2 * _GAMMA, self.device)
+        return Rng((later.unsqueeze(1) + keys).view(-1), self.device)
 
     def normal(self, *shape: int) -> Tensor:
         """Standard normal, in 65,536 equally likely values."""

@@ -32,5 +32,5 @@ class Arms(NamedTuple):
 def pick(weights: Tensor, lots: Tensor) -> Tensor:
     """An arm for each of the uniform `lots` [N, k], drawn in proportion to `weights` [N, arms]."""
     total = weights.cumsum(1)
-    arms = torch.searchsorted(total, lots * total.narrow(1, -1, 1), right=True)
+    arms = torch.searchsorted(total, total.narrow(1, -1, 1) * lots, right=True)
     return arms.clamp_(max=weights.shape[1] - 1)

@@ -1,5 +1,6 @@
 """How `Texture` paints a grating into the image, and what else it does by the threat."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,8 +13,7 @@ from lightning_bandits.priors.gratings import BANDS, Grating
 from lightning_bandits.priors.windows import bell, box
 
 GRID = 16  # places along each side of the image
-SHRINK = 8  # Linf: the moves after which a window's area has halved
-STRENGTH, WEAKEN = 0.28, 40  # L2: a patch's length over epsilon; moves until its square has halved
+STRENGTH = 0.28  # L2: the first patch's length over epsilon
 WIDE = 0.18  # L2: the deviation of the opening's window
 FADE = 0.5  # L2: the share of the old change that gives way under a patch
 REACH = 0.11  # L2: the deviation of the area that an answer teaches about
@@ -24,9 +24,9 @@ class Patch(NamedTuple):
     plaid: Grating | None  # a second one on top, for a style that has any
     centre: Tensor  # [N, 2], as shares of the height and width
     sides: Tensor  # likewise
+    strength: Tensor  # [N, 1]: over the first patch's; under Linf every patch has full strength
     # Bool [N, 1]: it covers the whole image, and replaces the old change. None if no row's does.
     opening: Tensor | None
-    age: Tensor  # [N, 1]: patches tried since the opening
 
 
 class Style(NamedTuple):
@@ -36,6 +36,7 @@ class Style(NamedTuple):
     # answer says about each place, [N, 1, GRID, GRID].
     paint: Callable[[Patch, Tensor, Tensor, Threat], tuple[Tensor, Tensor]]
     size: float  # a patch's default side
+    shrink: float  # the patches after which their area has halved
     band_odds: tuple[float, ...]  # before any answer
     plaids: float  # the share of patches with a second, fine grating on top
     centre_bias: float  # the middle's odds over the edge's, less 1
@@ -44,10 +45,9 @@ class Style(NamedTuple):
 
 
 def _paint_box(patch: Patch, image: Tensor, clean: Tensor, threat: Threat) -> tuple[Tensor, Tensor]:
-    """A rectangle, which shrinks with age, goes to ±epsilon."""
+    """A rectangle goes to ±epsilon."""
     assert isinstance(threat, Linf)
-    sides = patch.sides / (patch.age / SHRINK + 1).sqrt_()
-    sides = _when_opening(patch, sides.clamp_(max=1), 1)
+    sides = _when_opening(patch, patch.sides.clamp(max=1), 1)
     half = sides / 2
     centre = patch.centre.clamp(half, 1 - half)
     places, colour = box(centre, sides, (GRID, GRID)), patch.grating.colour.sign()
@@ -66,7 +66,7 @@ def _paint_bell(
     texture = patch.grating.colour * patch.grating.wave().mul_(window)
     if patch.plaid:
         texture.addcmul_(patch.plaid.colour, patch.plaid.wave().mul_(window))
-    strength = threat.epsilon * STRENGTH / (1 + patch.age.squeeze(1) / WEAKEN).sqrt()
+    strength = threat.epsilon * STRENGTH * patch.strength.squeeze(1)
     change = (image - clean).mul_(_when_opening(patch, 1 - FADE * window, 0))
     change += _with_length(texture, strength)
     # What clipping would waste is spent elsewhere.
@@ -92,6 +92,7 @@ def _with_length(values: Tensor, length: Tensor | float) -> Tensor:
 _LINF = Style(
     _paint_box,
     size=0.55,
+    shrink=8,
     band_odds=tuple(band.weight for band in BANDS),
     plaids=0,
     centre_bias=0,
@@ -101,6 +102,7 @@ _LINF = Style(
 _L2 = Style(
     _paint_bell,
     size=0.045,
+    shrink=math.inf,
     band_odds=tuple(band.l2_weight for band in BANDS),
     plaids=0.5,
     centre_bias=2,

@@ -1,6 +1,7 @@
 """Square Attack (Andriushchenko et al., arXiv 1912.00049), a baseline."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Self
 
 import torch
@@ -26,6 +27,14 @@ class State(NamedTuple):
     image: Tensor
     loss: Tensor
     steps: Tensor
+
+
+class Stroke(NamedTuple):
+    """A square under Linf. One below the largest side repeats its last row and column."""
+
+    pixels: Tensor  # [N, 1, largest²]: its places in a channel
+    signs: Tensor  # [N, C, 1]
+    other_signs: Tensor  # for where it has `signs` already
 
 
 class Window(NamedTuple):
@@ -89,27 +98,43 @@ class Square(Method[State]):
         return State(start, oracle.loss(oracle.clean_scores), torch.zeros_like(oracle.goal.labels))
 
     def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
-        assert self.area is not None
         image, clean = state.image, oracle.clean
-        ends, sides, largest = _schedule(self.area, self.schedule, image.shape[2:], image.device)
-        side = sides.index_select(0, torch.bucketize(state.steps, ends))
         # A new row's starting pattern is queried as it is, and always kept.
         first = state.steps == 0 if oracle.youngest == 0 else None
         to_beat = state.loss if first is None else state.loss.masked_fill(first, -torch.inf)
         if isinstance(threat, L2):
-            moved = _move_mass(image, clean, side, threat, rng)
+            moved = _move_mass(image, clean, self._sides(state.steps, clean)[0], threat, rng)
             answer = oracle.query(moved if first is None else blend(first, image, moved))
             image, loss, _ = keep_better(image, to_beat, answer)
             return State(image, loss, state.steps + 1)
 
         # A square is a small part of the image, so it is painted in place, and wiped if it fails.
-        canvas = image.flatten(2)
-        pixels, old, new = _square(canvas, clean, side, largest, Linf(threat.epsilon), rng)
+        stroke = oracle.lookahead.next(partial(self._draw_stroke, clean), rng, state.steps)
+        canvas, pixels = image.flatten(2), stroke.pixels.expand(-1, clean.shape[1], -1)
+        old = canvas.gather(2, pixels)
+        new = _paint(stroke, old, clean.flatten(2).gather(2, pixels), threat.epsilon)
         new = new if first is None else blend(first, old, new)
         canvas.scatter_(2, pixels, new)
         answer = oracle.query(image if type(threat) is Linf else threat.project(image, clean))
         canvas.scatter_(2, pixels, blend(answer.loss > to_beat, new, old))
         return State(image, torch.maximum(answer.loss, to_beat), state.steps + 1)
+
+    def _sides(self, steps: Tensor, like: Tensor) -> tuple[Tensor, int]:
+        """The side of each row's square, and the largest that there can be."""
+        assert self.area is not None
+        ends, sides, largest = _schedule(self.area, self.schedule, like.shape[2:], like.device)
+        return sides.index_select(0, torch.bucketize(steps, ends)), largest
+
+    def _draw_stroke(self, like: Tensor, rng: Rng, steps: Tensor) -> Stroke:
+        channels, (side, largest) = like.shape[1], self._sides(steps, like)
+        place, colours = rng.uniform(2 + 2 * channels, 1).split_with_sizes([2, 2 * channels], 1)
+        side = side.view(-1, 1, 1)
+        within = torch.minimum(indices(largest, torch.long, side.device), side - 1)
+        rows, columns = (_corner(side, like, place) + within).unbind(1)
+        pixels = columns.unsqueeze(1).add(rows.unsqueeze(2), alpha=like.shape[3])
+        signs, flips = as_signs(colours).split_with_sizes([channels, channels], 1)
+        flips *= flips.amin(1, keepdim=True).neg_()  # at least one channel flips
+        return Stroke(pixels.view(-1, 1, largest**2), signs, signs * flips)
 
 
 @made_once
@@ -123,26 +148,11 @@ def _schedule(
     return torch.tensor(ends, device=device), torch.tensor(sides, device=device), sides[0]
 
 
-def _square(
-    canvas: Tensor, clean: Tensor, side: Tensor, largest: int, ball: Linf, rng: Rng
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Algorithm 2: one square goes to ±ε in each channel, and never to what it already is.
-
-    Returns the square's places in `canvas` [N, C, H·W], and their old and new values, each
-    [N, C, largest²]. A smaller square repeats its last row and column.
-    """
-    channels, side = clean.shape[1], side.view(-1, 1, 1)
-    place, colours = rng.uniform(2 + 2 * channels, 1).split_with_sizes([2, 2 * channels], 1)
-    within = torch.minimum(indices(largest, torch.long, side.device), side - 1)
-    rows, columns = (_corner(side, clean, place) + within).unbind(1)
-    pixels = columns.unsqueeze(1).add(rows.unsqueeze(2), alpha=clean.shape[3])
-    pixels = pixels.view(-1, 1, largest**2).expand(-1, channels, -1)
-    old, middle = canvas.gather(2, pixels), clean.flatten(2).gather(2, pixels)
-
-    signs, flips = as_signs(colours).split_with_sizes([channels, channels], 1)
-    flips *= flips.amin(1, keepdim=True).neg_()  # at least one channel flips
-    unchanged = ball.corner(middle, signs).sub_(old).abs_().amax((1, 2), keepdim=True) < 1e-6
-    return pixels, old, ball.corner(middle, torch.where(unchanged, signs * flips, signs))
+def _paint(stroke: Stroke, old: Tensor, clean: Tensor, epsilon: float) -> Tensor:
+    """Algorithm 2: the square goes to ±ε in each channel, and never to what it already is."""
+    ball = Linf(epsilon)
+    unchanged = ball.corner(clean, stroke.signs).sub_(old).abs_().amax((1, 2), keepdim=True) < 1e-6
+    return ball.corner(clean, torch.where(unchanged, stroke.other_signs, stroke.signs))
 
 
 def _corner(side: Tensor, like: Tensor, lots: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Texture: a bandit over oriented colour gratings and where to put them."""
 
-import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Self
 
 import torch
@@ -25,6 +25,7 @@ from lightning_bandits.priors.gratings import BANDS, FINE, FLAT, Grating, draw_g
 from lightning_bandits.priors.windows import bell
 
 MIDDLE = 0.25  # the deviation of the prior on where the object is
+WEAKEN = 40  # the patches after which the square of their strength has halved
 JITTER, ASPECT = 0.4, 0.8  # the logs of the most that a window's size and shape vary
 
 
@@ -38,6 +39,17 @@ class State(NamedTuple):
     bands: Arms
     places: Arms
     room: Tensor  # [N, GRID * GRID]: each place's odds before any answer; 0 outside a mask
+
+
+class Lots(NamedTuple):
+    """The part of a move that no answer affects."""
+
+    band: Tensor
+    grating: Tensor
+    place: Tensor
+    within: Tensor  # [N, 2]: where in its place the centre lies
+    sides: Tensor  # [N, 2]
+    strength: Tensor  # [N, 1]
 
 
 class Move(NamedTuple):
@@ -105,21 +117,18 @@ class Texture(Method[State]):
         """The next image to ask about."""
         style, clean = style_for(threat), oracle.clean
         opening = state.steps < self.opening if oracle.youngest < self.opening else None
-        sizes = [1, lots_needed(clean), 1, 4]
-        band_lot, grating_lots, place_lot, window_lots = rng.uniform(sum(sizes)).split_with_sizes(
-            sizes, 1
-        )
+        lots = oracle.lookahead.next(partial(self._draw, style, clean), rng, state.steps)
 
-        band = pick(self._band_odds(state, style), band_lot)
+        band = pick(self._band_odds(state, style), lots.band)
         if opening is not None:
             band = torch.where(opening, state.steps % len(BANDS), band)
         band = (band if self.gratings else torch.full_like(band, FLAT)).squeeze(1)
-        grating = draw_gratings(band, clean, grating_lots)
+        grating = draw_gratings(band, clean, lots.grating)
         plaid = _plaid(style, opening, clean, rng) if style.plaids and self.gratings else None
 
-        place = pick(self._place_odds(state, style), place_lot).squeeze(1)
-        age = (state.steps - self.opening).clamp_(min=0).double()
-        patch = Patch(grating, plaid, *self._window(place, window_lots), opening, age)
+        place = pick(self._place_odds(state, style), lots.place).squeeze(1)
+        centre = _corners(place.device).index_select(0, place).add_(lots.within)
+        patch = Patch(grating, plaid, centre, lots.sides, lots.strength, opening)
         image, places = style.paint(patch, state.image, clean, threat)
         return Move(image, band, places.flatten(1), opening, style)
 
@@ -153,15 +162,15 @@ class Texture(Method[State]):
             state.room,
         )
 
-    def _window(self, place: Tensor, lots: Tensor) -> tuple[Tensor, Tensor]:
-        """A centre somewhere in each row's place, and sides that vary about `size`."""
+    def _draw(self, style: Style, like: Tensor, rng: Rng, steps: Tensor) -> Lots:
         assert self.size is not None
-        within, size_lot, shape_lot = lots.double().split_with_sizes([2, 1, 1], 1)
-        centre = _corners(place.device).index_select(0, place).add_(within, alpha=1 / GRID)
-        least = math.log(self.size) - JITTER
-        terms = (least - ASPECT, least + ASPECT), (2 * ASPECT, -2 * ASPECT)
-        low, stretch = (constant(pair, centre.dtype, centre.device) for pair in terms)
-        return centre, low.addcmul(shape_lot, stretch).add_(size_lot, alpha=2 * JITTER).exp_()
+        sizes = [1, lots_needed(like), 1, 2, 1, 1]
+        band, grating, place, within, *shape = rng.uniform(sum(sizes)).split_with_sizes(sizes, 1)
+        jitter, aspect = JITTER * (2 * shape[0].double() - 1), ASPECT * (2 * shape[1].double() - 1)
+        sides = self.size * torch.cat([jitter + aspect, jitter - aspect], 1).exp()
+        age = (steps - self.opening).clamp(min=0).double()
+        sides, strength = sides / (1 + age / style.shrink).sqrt(), 1 / (1 + age / WEAKEN).sqrt()
+        return Lots(band, grating.double(), place, within.double() / GRID, sides, strength)
 
     def _band_odds(self, state: State, style: Style) -> Tensor:
         if not self.learn:

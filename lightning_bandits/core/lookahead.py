@@ -1,0 +1,48 @@
+"""Does the part of a step that no answer affects for many steps at once.
+
+With a fast victim and few images, a step's time goes on launching small operations, whatever their
+size. Draws depend on an image's key and its step alone, so making them early changes no result.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from lightning_bandits.core.constants import indices
+from lightning_bandits.core.rng import Rng
+from lightning_bandits.core.rows import Rows, take
+
+_MOST_STEPS = 32
+_MOST_BYTES = 2**21
+
+
+class Lookahead:
+    """Serves one set of rows. It looks further ahead the longer it lasts, so little is wasted."""
+
+    def __init__(self) -> None:
+        self._made: Any = None  # [steps · N, ...]
+        self._used = self._size = 0
+        self._steps = 1
+
+    def next(self, make: Callable[[Rng, Tensor], Rows], rng: Rng, steps: Tensor) -> Rows:
+        """This step's `make(rng, steps)`. A method calls it in every step, once, or never.
+
+        `make` gets a stream of its own and the rows' step counts. It returns a NamedTuple of
+        tensors with a row for each, and may use nothing else that differs between rows or steps.
+        """
+        rows = steps.shape[0]
+        if self._used == self._size:
+            later = indices(self._steps, steps.dtype, steps.device).view(-1, *[1] * steps.ndim)
+            self._made = make(rng.ahead(self._steps), (later + steps).flatten(0, 1))
+            self._used, self._size = 0, self._steps * rows
+            if 2 * sum(part.nbytes for part in self._made) <= _MOST_BYTES:
+                self._steps = min(2 * self._steps, _MOST_STEPS)
+        self._used += rows
+        return take(self._made, slice(self._used - rows, self._used))
+
+    def keep(self, staying: np.ndarray, rows: int) -> None:
+        """Of its `rows`, only those numbered in `staying` go on."""
+        index = (np.arange(self._used, self._size, rows)[:, None] + staying).ravel()
+        self._made, self._used, self._size = take(self._made, index), 0, len(index)
