@@ -10,9 +10,9 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, distributed
 
 from lightning_bandits.api.inputs import require_8_bit_neighbours
-from lightning_bandits.core.batching import default_batch_size
+from lightning_bandits.api.sizing import batch_size_for
 from lightning_bandits.core.engine import Engine, Step
-from lightning_bandits.core.isolation import count_weights, full_float32, ordinary_tensors
+from lightning_bandits.core.isolation import full_float32, ordinary_tensors
 from lightning_bandits.core.method import Method, require_precision, settle
 from lightning_bandits.core.outcomes import Outcome
 from lightning_bandits.core.rules import Count, PixelKind
@@ -60,6 +60,7 @@ class AttackModule(LightningModule):
             file's target column.
         tiles: Tiles along each side, if the method has a Tiles prior. It lets one overlay serve
             every method.
+        tuned: Send the queries to a faster copy of the victim, where one gives the same scores.
         seed: With an image's id, sets its draws.
         batch_size: Images in flight on each device. Unset: the DataModule's, or else chosen from
             the sizes of the images and the victim.
@@ -80,6 +81,7 @@ class AttackModule(LightningModule):
         target: int | Literal["random", "least_likely", "file"] | None = None,
         tiles: int | None = None,
         *,
+        tuned: bool = True,
         seed: int = 0,
         batch_size: int | None = None,
         outputs: Outputs = "auto",
@@ -96,7 +98,7 @@ class AttackModule(LightningModule):
             self.method = self.method.with_tile_count(tiles)
         self.victim, self.threat, self.target = victim, self.rules.threat, target
         self.budget, self.count, self.pixels, self.tiles = budget, count, pixels, tiles
-        self.seed, self.batch_size = seed, batch_size
+        self.tuned, self.seed, self.batch_size = tuned, seed, batch_size
         self.outputs = victim.outputs if isinstance(victim, Victim) else outputs
         if self.threat.epsilon != threat.epsilon:
             log.info("With uint8 pixels, epsilon is %d/255.", round(self.threat.epsilon * LEVELS))
@@ -229,11 +231,11 @@ class AttackModule(LightningModule):
         scorer = auditor.through(classifier)
         if not (self.method.white_box or auditor.randomised):
             dtype = self.precision_dtype if self.precision_dtype.itemsize < 4 else torch.float32
-            tuned = tune(classifier, sample, dtype)
+            tuned = tune(classifier, sample, dtype, self.tuned)
             scorer, self._tuning_passes = auditor.through(tuned.forward), tuned.passes
             log.info("Queries run on %s: %s.", self.device.type, tuned.description)
         size = self.batch_size or (self.data and self.data.batch_size)
-        size = size or default_batch_size(self.device, sample.shape[1:], count_weights(classifier))
+        size = size or batch_size_for(classifier, self.method, sample)
         self._engine = Engine(
             scorer, self.method, self.rules, self.seed, size, auditor, self._on_step
         )
@@ -290,7 +292,7 @@ class AttackModule(LightningModule):
         for ensemble in ensembles_of(self.method):
             if not isinstance(self.method, Surrogate):  # which can use a model for any classes
                 ensemble.require_classes(opened.sample, opened.classes)
-            if ensemble.holds(opened.classifier):
+            if ensemble.holds(opened.classifier, opened.sample.device):
                 log.warning(
                     "A surrogate is the victim itself, so this run is white-box. For a black-box "
                     "figure, set `surrogates` to other models."

@@ -18,7 +18,8 @@ from lightning_bandits import L2, Linf, Square, run_attack
 from lightning_bandits.core.scores import Model
 from lightning_bandits.runs.intervals import interval, ratio_of_means
 from lightning_bandits.victims import Timm
-from lightning_bandits.victims.speed.tuning import keep_freed_memory, tune
+from lightning_bandits.victims.speed.allocator import keep_freed_memory
+from lightning_bandits.victims.speed.tuning import tune
 from scripts.experiments import correct_images, parser_with_data
 
 

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from lightning_bandits.victims import Classifier, KServe, Onnx, Timm
-from lightning_bandits.victims.speed.tuning import keep_freed_memory
+from lightning_bandits.victims.speed.allocator import keep_freed_memory
 
 MLSERVER = Path(__file__).resolve().parents[1] / ".venv-mlserver/bin/mlserver"
 RUNTIME = """

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from lightning_bandits.api.inputs import as_classes, as_images, as_scoring, require_8_bit_neighbours
-from lightning_bandits.core.batching import default_batch_size
+from lightning_bandits.api.sizing import batch_size_for
 from lightning_bandits.core.engine import Engine
 from lightning_bandits.core.isolation import (
-    count_weights,
     evaluating,
     full_float32,
     ordinary_tensors,
@@ -79,7 +78,7 @@ def run_attack(
         )
     forward, device, dtype = as_scoring(model, images)
     require_precision(method, dtype)
-    size = batch_size or default_batch_size(device, images.shape[1:], count_weights(model))
+    size = batch_size or batch_size_for(model, method, images[:0].to(device))
     scorer = Scorer(forward, outputs)
     engine = Engine(scorer, method, rules, seed, size)
 

@@ -16,7 +16,7 @@ from lightning_bandits.runs.load import Run, load_run
 from lightning_bandits.runs.summary import summarise
 from lightning_bandits.victims import Victim
 
-_MODEL_SETTINGS = ("method", "threat", "budget", "count", "pixels", "target", "tiles")
+_MODEL_SETTINGS = ("method", "threat", "budget", "count", "pixels", "target", "tiles", "tuned")
 
 
 def config_of(

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from abc import ABC, abstractmethod
 from typing import ClassVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 from lightning_bandits.callbacks.base import Observer
 from lightning_bandits.callbacks.logs import SHOWN, log_curve
 from lightning_bandits.core.engine import Step
+from lightning_bandits.core.ledger import Counts, Flags
 from lightning_bandits.core.outcomes import Outcome
 from lightning_bandits.core.rows import cosine, take
 from lightning_bandits.errors import InputError
@@ -22,7 +24,7 @@ from lightning_bandits.runs.records import ATTACKED
 log = logging.getLogger(__name__)
 
 
-class _Sampler(Observer):
+class _Sampler(Observer, ABC):
     """Keeps points for the images in flight, and logs their mean at the end."""
 
     tag: ClassVar[str]
@@ -31,6 +33,7 @@ class _Sampler(Observer):
         self._mean, self._grid = mean, np.array(mean.grid)
         self._points: dict[str, Points] = {}
         self._ended: list[str] = []
+        self._last: tuple[object, bytes] = (None, b"")
 
     def points(self, id_: str) -> Points:
         """An image's points so far. They are kept until the step after its end."""
@@ -45,12 +48,19 @@ class _Sampler(Observer):
         if means := self.attack_of(pl_module).gather(self._mean):
             log_curve(trainer.loggers, self.tag, MeanCurve.joined(means).points())
 
-    def _reach(self, step: Step) -> tuple[np.ndarray, np.ndarray]:
-        """How many counts of the grid each row has reached, and whether this step added any."""
+    def on_attack_step(self, module: AttackModule, step: Step) -> None:
         while self._ended:
             self._points.pop(self._ended.pop(), None)
         reached = self._grid.searchsorted(step.counted, "right")
-        return reached, reached > self._grid.searchsorted(step.counted_before, "right")
+        # In most steps the same images are in flight, and none reaches a new count of the grid.
+        last, self._last = self._last, (step.ids, reached.tobytes())
+        if last[0] is not step.ids or last[1] != self._last[1] or np.count_nonzero(step.ended):
+            advanced = reached > self._grid.searchsorted(step.counted_before, "right")
+            self._sample(module, step, reached, advanced)
+
+    @abstractmethod
+    def _sample(self, module: AttackModule, step: Step, reached: Counts, advanced: Flags) -> None:
+        """Each row has `reached` so many counts of the grid, and `advanced` in this step or not."""
 
 
 class LossTrajectories(_Sampler):
@@ -66,8 +76,7 @@ class LossTrajectories(_Sampler):
         self._shown: dict[str, Points] = {}
         self._on_device: list[tuple[np.ndarray, list[str], list[int], Tensor]] = []
 
-    def on_attack_step(self, module: AttackModule, step: Step) -> None:
-        reached, advanced = self._reach(step)
+    def _sample(self, module: AttackModule, step: Step, reached: Counts, advanced: Flags) -> None:
         if len(new := np.flatnonzero(step.counted_before == 0)):
             start = step.ledger.goal.loss(module.rules.loss, step.ledger.clean_scores)
             self._on_device.append((new, list(step.ids[new]), [1] * len(new), start))
@@ -117,8 +126,7 @@ class GradientCosine(_Sampler):
         if not self._possible:
             log.info("The victim has no gradients, so the gradient cosine is skipped.")
 
-    def on_attack_step(self, module: AttackModule, step: Step) -> None:
-        reached, advanced = self._reach(step)
+    def _sample(self, module: AttackModule, step: Step, reached: Counts, advanced: Flags) -> None:
         if not (self._possible and len(due := np.flatnonzero(advanced))):
             return
         estimate, origin = module.method.estimate(take(step.state, due)), take(step.origin, due)

@@ -19,7 +19,7 @@ from lightning_bandits.jobs import launch
 from lightning_bandits.jobs.runner import Runner
 from lightning_bandits.module import AttackModule
 from lightning_bandits.runs.summary import closing_words
-from lightning_bandits.victims.speed.tuning import keep_freed_memory
+from lightning_bandits.victims.speed.allocator import keep_freed_memory
 
 
 def build_parser() -> Parser:

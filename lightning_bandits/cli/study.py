@@ -13,11 +13,11 @@ from lightning_bandits.cli.parser import Parser
 from lightning_bandits.core.isolation import full_float32
 from lightning_bandits.data import ImageNetDataModule
 from lightning_bandits.errors import InputError
-from lightning_bandits.jobs.launch import accelerator_name
+from lightning_bandits.jobs.devices import accelerator_name
 from lightning_bandits.studies import equivalence, signs, sparsity, spectrum, successive, tiling
 from lightning_bandits.studies.base import samples
 from lightning_bandits.victims.opening import load_victim
-from lightning_bandits.victims.speed.tuning import keep_freed_memory
+from lightning_bandits.victims.speed.allocator import keep_freed_memory
 
 STUDIES = {
     module.__name__.rpartition(".")[2]: module
@@ -26,8 +26,8 @@ STUDIES = {
 # So that a config made for predict can name the victim and the data.
 ATTACK_SETTINGS = (
     "model.method", "model.threat", "model.budget", "model.count", "model.pixels", "model.target",
-    "model.tiles", "trainer.devices", "trainer.num_nodes", "trainer.precision", "cosine",
-    "examples",
+    "model.tiles", "model.tuned", "trainer.devices", "trainer.num_nodes", "trainer.precision",
+    "cosine", "examples",
 )  # fmt: skip
 
 

@@ -7,6 +7,7 @@ _FLAGS = {
     "mask": "--model.threat.mask",
     "outputs": "--model.victim.outputs",
     "surrogates": "--model.method.surrogates",
+    "tuned": "--model.tuned",
     "target": "--model.target",
 }
 

@@ -34,3 +34,8 @@ def default_pass_size(device: torch.device, shape: Sequence[int]) -> int:
     """The most images that go through a victim together."""
     size = default_batch_size(device, shape)
     return max(size, min(4 * size, 32)) if device.type == "cpu" else 4 * size
+
+
+def most_with_gradients(device: torch.device) -> int:
+    """A backward pass keeps every activation, and a victim may enlarge small images inside."""
+    return 128 if device.type == "cpu" else 512

@@ -58,7 +58,8 @@ def first_weight(model: Model) -> Tensor | None:
 def count_weights(model: Model) -> int:
     """0 for a model that shows none, such as a function."""
     module = module_of(model)
-    return 0 if module is None else sum(weight.numel() for weight in module.parameters())
+    shown = 0 if module is None else sum(weight.numel() for weight in module.parameters())
+    return shown + getattr(model, "hidden_weights", 0)
 
 
 @contextmanager

@@ -42,7 +42,7 @@ class Ledger(NamedTuple):
 
     @classmethod
     def open(cls, clean: Tensor, scores: Tensor, goal: Goal) -> "Ledger":
-        counts = np.zeros((3, len(clean)), np.int64)
+        steps, queries, probes = np.zeros((3, len(clean)), np.int64)
         found, spent, broken, strayed = np.zeros((4, len(clean)), bool)
         wins = np.full(len(clean), None)
-        return cls(clean, scores, goal, *counts, found, wins, spent, broken, strayed)
+        return cls(clean, scores, goal, steps, queries, probes, found, wins, spent, broken, strayed)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from lightning_bandits.core.batching import default_pass_size
+from lightning_bandits.core.batching import default_pass_size, most_with_gradients
 from lightning_bandits.core.losses import Goal, LossName
 from lightning_bandits.core.outputs import unwrap, with_two_classes
 from lightning_bandits.core.rows import take
@@ -76,7 +76,7 @@ class Scorer:
         def differentiate(rows: slice) -> tuple[Tensor, ...]:
             with torch.inference_mode(False), torch.enable_grad():
                 inputs = images[rows].detach().clone().requires_grad_()
-                logits = self._as_logits(self._call(inputs.clone()))
+                logits = self._as_logits(_as_numbers(self._call(inputs.clone())))
                 if not logits.requires_grad:
                     raise InputError(
                         "This needs the victim's gradients, and the victim has none. "
@@ -89,23 +89,24 @@ class Scorer:
                 (slope,) = torch.autograd.grad(total, inputs, materialize_grads=True)
             return logits.detach(), slope
 
-        logits, slope = self._in_passes(differentiate, images)
+        logits, slope = self._in_passes(differentiate, images, most_with_gradients(images.device))
         return logits, slope
 
     def _outputs(self, images: Tensor) -> Tensor:
         # The copy keeps a model that normalises in place from spoiling the attack's images.
         copy = not getattr(self.model, "copies_its_input", False)
-        return self._in_passes(
-            lambda rows: (self._call(images[rows].to(images.dtype, copy=copy)),), images
-        )[0]
+        (outputs,) = self._in_passes(
+            lambda rows: (self._call(images[rows].clone() if copy else images[rows]),), images
+        )
+        return _as_numbers(outputs)
 
     def _in_passes(
-        self, run: Callable[[slice], tuple[Tensor, ...]], images: Tensor
+        self, run: Callable[[slice], tuple[Tensor, ...]], images: Tensor, most: int = 2**31
     ) -> list[Tensor]:
         self.pass_size = self.pass_size or default_pass_size(images.device, images.shape[1:])
         parts, done = [], 0
         while done < len(images):
-            size = min(self.pass_size, len(images) - done)
+            size = min(self.pass_size, most, len(images) - done)
             try:
                 parts.append(run(slice(done, done + size)))
             except Exception as error:
@@ -124,7 +125,7 @@ class Scorer:
         return list(parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True)))
 
     def _call(self, images: Tensor) -> Tensor:
-        outputs = unwrap(self.model(images)).to(images.device)
+        outputs = unwrap(self.model(images))
         if (
             outputs.ndim == 0
             or len(outputs) != len(images)
@@ -134,11 +135,8 @@ class Scorer:
                 f"The model returned shape {list(outputs.shape)} for {len(images)} images. "
                 "It must return scores [N, K]."
             )
-        outputs = outputs.reshape(len(images), -1)
-        if not outputs.is_floating_point() and outputs.shape[1] == 1:
-            raise InputError(NEEDS_SCORES.format("labels"))
-        outputs = outputs.double().nan_to_num(torch.nan, posinf=torch.nan, neginf=FLOOR)
-        return outputs.add(outputs.detach().amax(1, keepdim=True), alpha=0)  # a NaN fills its row
+        outputs = outputs if outputs.ndim == 2 else outputs.reshape(len(images), -1)
+        return outputs if outputs.device == images.device else outputs.to(images.device)
 
     def _as_logits(self, outputs: Tensor) -> Tensor:
         if self.outputs != "probabilities":
@@ -157,6 +155,14 @@ NEEDS_SCORES = (
     "The model returns {}, but these attacks need scores. Have it return logits or probabilities; "
     "if these are scores, set `outputs` to say of which kind."
 )
+
+
+def _as_numbers(outputs: Tensor) -> Tensor:
+    """Float64 [N, K], with no infinity."""
+    if not outputs.is_floating_point() and outputs.shape[1] == 1:
+        raise InputError(NEEDS_SCORES.format("labels"))
+    outputs = outputs.double().nan_to_num(torch.nan, posinf=torch.nan, neginf=FLOOR)
+    return outputs.add(outputs.detach().amax(1, keepdim=True), alpha=0)  # a NaN fills its row
 
 
 def _recognise(outputs: Tensor) -> Outputs:

@@ -11,11 +11,11 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_bandits.errors import InputError
+from lightning_bandits.jobs.devices import accelerator_name
 from lightning_bandits.module import PRECISIONS
 
 # Lightning starts the other ranks with this process's command line and environment.
@@ -28,15 +28,6 @@ def precision_name(precision: object) -> str:
     if name not in PRECISIONS:
         raise InputError(f"--trainer.precision is one of {', '.join(PRECISIONS)}, not {precision}.")
     return name
-
-
-def accelerator_name(accelerator: object) -> str:
-    """A CPU or CUDA: losses need float64, which other accelerators lack."""
-    if accelerator not in ("auto", "cpu", "cuda", "gpu"):
-        raise InputError(f"--trainer.accelerator is auto, cpu or cuda, not {accelerator}.")
-    if accelerator in ("cuda", "gpu") and not torch.cuda.is_available():
-        raise InputError("This machine has no CUDA device. Use --trainer.accelerator cpu.")
-    return "cuda" if accelerator != "cpu" and torch.cuda.is_available() else "cpu"
 
 
 def build_trainer(settings: dict[str, Any]) -> Trainer:

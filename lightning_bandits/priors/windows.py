@@ -35,7 +35,7 @@ def split_axes(profiles: Tensor, size: Sequence[int]) -> tuple[Tensor, Tensor]:
 
 def _offsets(centre: Tensor, sides: Tensor, size: Sequence[int]) -> Tensor:
     """How many sides each row, and each column, lies from the centre: [N, 2, max(H, W)]."""
-    places, pixel = _ruler(*size, centre.device)
+    places, pixel = _ruler(size[0], size[1], centre.device)
     return (places - centre.unsqueeze(2)).div_(torch.maximum(sides.unsqueeze(2), pixel))
 
 

@@ -75,18 +75,24 @@ class Signature:
 
 
 class ArrayModel:
-    """Gives `run` batches in the form that it declares, and checks what comes back."""
+    """Gives `run` batches in the form that it declares, and checks what comes back.
+
+    With `few_shapes`, a batch is split into powers of two. ONNX Runtime plans memory, and on a GPU
+    chooses kernels, anew for each shape that it meets. Splitting, unlike padding, adds no image.
+    """
 
     def __init__(
         self,
         run: Callable[[np.ndarray], np.ndarray],
         signature: Signature,
         most_images: int | None = None,
+        few_shapes: bool = False,
     ) -> None:
         self._run = run
         self._signature = signature
         self.sent_dtype: torch.dtype = getattr(torch, signature.dtype.name)
         self._most_images = signature.batch or most_images
+        self._few_shapes = few_shapes and not signature.batch
         self._row_shape: tuple[int, ...] | None = None
 
     def __call__(self, images: Tensor) -> Tensor:
@@ -97,8 +103,12 @@ class ArrayModel:
         pixels = np.ascontiguousarray(images.numpy(force=True), self._signature.dtype)
         if not len(pixels):
             return torch.empty(0, *(self._row_shape or ()))
-        step = self._most_images or len(pixels)
-        parts = [self._scores(pixels[i : i + step]) for i in range(0, len(pixels), step)]
+        parts = []
+        while len(pixels):
+            size = min(self._most_images or len(pixels), len(pixels))
+            size = 1 << (size.bit_length() - 1) if self._few_shapes else size
+            parts.append(self._scores(pixels[:size]))
+            pixels = pixels[size:]
         return torch.from_numpy(np.concatenate(parts))
 
     def _scores(self, pixels: np.ndarray) -> np.ndarray:

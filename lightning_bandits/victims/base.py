@@ -4,7 +4,8 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from contextvars import ContextVar
 from itertools import chain
 from typing import Any, Self
 
@@ -20,6 +21,10 @@ __all__ = ["Classifier", "Outputs", "PerChannel", "Preprocessing", "Victim"]
 
 PerChannel = float | list[float] | None
 
+# The device of the run for which a victim is being loaded.
+LOADING_FOR = ContextVar("LOADING_FOR", default=torch.device("cpu"))  # noqa: B039
+
+_WRONG_DEVICE = re.compile(r"device|cuda", re.I)
 _WRONG_SHAPE = re.compile(r"shape|size|dimension|channel|height|width", re.I)
 
 
@@ -40,6 +45,7 @@ class Classifier(nn.Module):
     mean: Tensor | None
     std: Tensor | None
     copies_its_input = True
+    hidden_weights = 0  # those outside torch, as far as they are known
     declares_input = True  # if not, the images' own size serves in place of `preprocessing`
 
     def __init__(
@@ -113,6 +119,12 @@ class Classifier(nn.Module):
             parameter.requires_grad_(False)
 
     def _explain(self, error: Exception, images: Tensor) -> Exception:
+        if not self._answered and _WRONG_DEVICE.search(str(error)):
+            return InputError(
+                f"{self.name} failed on its first input, which is on {images.device}: "
+                f"{brief(error)}\nReturn a module, which is moved there, or have the function move "
+                "its input. --trainer.accelerator chooses the device."
+            )
         if not self._answered and _WRONG_SHAPE.search(str(error)):
             return InputError(
                 f"{self.name} failed on its first input, of shape {list(images.shape)}: "
@@ -129,11 +141,16 @@ class Victim(ABC):
 
     @abstractmethod
     def load(self) -> Classifier:
-        """Builds the classifier, on the CPU."""
+        """Builds the classifier."""
 
     def load_on(self, device: torch.device) -> Classifier:
-        """Builds the classifier for a run on `device`."""
-        return self.load().to(device)
+        """Builds the classifier for a run on `device`, which a `.cuda()` in `load` then means."""
+        token = LOADING_FOR.set(device)
+        try:
+            with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+                return self.load().to(device)
+        finally:
+            LOADING_FOR.reset(token)
 
     def imports(self) -> str | None:
         """The user's code that `load` would import and run, if any."""

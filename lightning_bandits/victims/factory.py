@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from lightning_bandits.errors import InputError
-from lightning_bandits.victims.base import Classifier, brief
+from lightning_bandits.victims.base import LOADING_FOR, Classifier, brief
 from lightning_bandits.victims.gradients import find_out_if_differentiable
 from lightning_bandits.victims.undeclared import Undeclared
 from lightning_bandits.victims.weights import fingerprint, seeded
@@ -35,10 +35,7 @@ class Factory(Undeclared):
         return self.factory
 
     def load(self) -> Classifier:
-        return self.load_on(torch.device("cpu"))
-
-    def load_on(self, device: torch.device) -> Classifier:
-        preprocessing = self._preprocessing()
+        preprocessing, device = self._preprocessing(), LOADING_FOR.get()
         with seeded():
             model = self._build()
             classifier = Classifier(

@@ -1,6 +1,7 @@
 """Victims in ONNX files, on ONNX Runtime."""
 
 import hashlib
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,13 @@ from lightning_bandits.victims.arrays import (
     choose_output,
     only_input,
 )
-from lightning_bandits.victims.base import Classifier, brief
+from lightning_bandits.victims.base import LOADING_FOR, Classifier, brief
 from lightning_bandits.victims.extras import import_extra
 from lightning_bandits.victims.undeclared import Undeclared
 
+log = logging.getLogger(__name__)
+
+_CPU, _CUDA = "CPUExecutionProvider", "CUDAExecutionProvider"
 _DTYPES = {
     "tensor(float)": "float32",
     "tensor(double)": "float64",
@@ -57,8 +61,10 @@ class Onnx(Undeclared):
             {n.name: _DTYPES.get(n.type, "").startswith("float") for n in session.get_outputs()},
             self.output_name,
         )
-        return Classifier(
-            ArrayModel(lambda pixels: session.run([output], {name: pixels})[0], signature),
+        classifier = Classifier(
+            ArrayModel(
+                lambda pixels: session.run([output], {name: pixels})[0], signature, few_shapes=True
+            ),
             name=path.name,
             preprocessing=self._preprocessing(signature.shape),
             mean=self.mean,
@@ -66,12 +72,14 @@ class Onnx(Undeclared):
             differentiable=False,
             fingerprint=_fingerprint(path),
         )
+        classifier.hidden_weights = sum(part.stat().st_size for part in _parts(path)) // 4
+        return classifier
 
     def _open(self, path: Path) -> Any:
         runtime = import_extra("onnxruntime", "onnx")
         if not path.is_file():
             raise InputError(f"--model.victim.path: there is no file {path}.")
-        providers = self.providers or ["CPUExecutionProvider"]
+        providers = self.providers or [_CPU]
         available = runtime.get_available_providers()
         if absent := [provider for provider in providers if provider not in available]:
             raise InputError(
@@ -83,23 +91,42 @@ class Onnx(Undeclared):
         # Spinning threads would hold the cores while the attack takes its step.
         options.add_session_config_entry("session.intra_op.allow_spinning", "0")
         options.log_severity_level = 4  # failures are raised, and need not be printed too
+        device = LOADING_FOR.get()
+        on_gpu = {"device_id": str(device.index or 0)}
         # TF32 would drown finite differences.
-        settings = [{"use_tf32": "0"} if p == "CUDAExecutionProvider" else {} for p in providers]
+        known = {_CUDA: on_gpu | {"use_tf32": "0"}, "TensorrtExecutionProvider": on_gpu}
+        settings = [known.get(provider, {}) for provider in providers]
         try:
-            return runtime.InferenceSession(str(path), options, providers, settings)
+            session = runtime.InferenceSession(str(path), options, providers, settings)
         except Exception as error:
             raise InputError(
                 f"ONNX Runtime can't load {path}: {brief(error)}\n--model.victim.path needs a "
                 "whole .onnx file, with its .data file beside it if the export wrote one."
             ) from error
+        if session.get_providers()[0] == _CPU != providers[0]:
+            log.warning(
+                "ONNX Runtime can't start %s, so the victim runs on the CPU. Check that its CUDA "
+                "and cuDNN libraries are installed.",
+                providers[0],
+            )
+        elif not self.providers and device.type == "cuda":
+            log.warning(
+                "ONNX Runtime runs the victim on the CPU. For the GPU, install onnxruntime-gpu and "
+                "add --model.victim.providers '[%s]'.",
+                _CUDA,
+            )
+        return session
+
+
+def _parts(path: Path) -> list[Path]:
+    """With the weights that exporters put in a second file, under their usual names."""
+    parts = (path.with_name(path.name + suffix) for suffix in ("", ".data", "_data"))
+    return [part for part in parts if part.is_file()]
 
 
 def _fingerprint(path: Path) -> str:
-    """Covers the weights that exporters put in a second file, under their usual names."""
     digest = hashlib.sha256()
-    for suffix in ("", ".data", "_data"):
-        part = path.with_name(path.name + suffix)
-        if part.is_file():
-            with part.open("rb") as file:
-                digest.update(hashlib.file_digest(file, "sha256").digest())
+    for part in _parts(path):
+        with part.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
     return digest.hexdigest()[:16]

@@ -1,6 +1,5 @@
 """Loads a victim on a device, and learns from a few images how it answers."""
 
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -23,12 +22,10 @@ class Opened(NamedTuple):
 
 
 def load_victim(victim: Victim | Model, device: torch.device, float64: bool = False) -> Classifier:
-    """While it loads, `device` is the current one, so a `.cuda()` inside means this rank's GPU."""
-    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-        if isinstance(victim, Victim):
-            classifier = victim.load_on(device)
-        else:
-            classifier = (victim if isinstance(victim, Classifier) else Lent(victim)).to(device)
+    if isinstance(victim, Victim):
+        classifier = victim.load_on(device)
+    else:
+        classifier = (victim if isinstance(victim, Classifier) else Lent(victim)).to(device)
     if float64 and next(classifier.parameters(), None) is not None:
         classifier.double().input_dtype = torch.float64
     return classifier

@@ -28,18 +28,27 @@ class Ensemble:
             raise InputError(
                 "surrogates must be a list of one or more models, such as '[resnet18.a1_in1k]'."
             )
-        self.models = [_load(surrogate) for surrogate in surrogates]
+        self._given = list(surrogates)
+        self._models: list[Model] = []
 
     def __len__(self) -> int:
-        return len(self.models)
+        return len(self._given)
 
-    def holds(self, victim: Classifier) -> bool:
+    def models_on(self, device: torch.device) -> list[Model]:
+        """They are loaded when first needed, since only then is the device known."""
+        if not self._models:
+            with torch.inference_mode(False):
+                self._models = [_load(surrogate, device) for surrogate in self._given]
+        return self._models
+
+    def holds(self, victim: Classifier, device: torch.device) -> bool:
         """Whether the victim's own weights are among the surrogates."""
+        models = self.models_on(device)
         prints = (
             model.fingerprint if isinstance(model, Classifier) else fingerprint(module_of(model))
-            for model in self.models
+            for model in models
         )
-        same = any(model is victim.model for model in self.models)
+        same = any(model is victim.model for model in models)
         return same or (victim.fingerprint is not None and victim.fingerprint in prints)
 
     def require_classes(self, images: Tensor, classes: int) -> None:
@@ -48,7 +57,7 @@ class Ensemble:
 
     def logits(self, index: int, images: Tensor) -> Tensor:
         """One surrogate's logits, with their graph, on images resized to suit it."""
-        model, device = self.models[index], images.device
+        model, device = self.models_on(images.device)[index], images.device
         if isinstance(model, Classifier):
             channels, *size = model.preprocessing.shape
             weight = first_weight(model)
@@ -87,16 +96,16 @@ class Ensemble:
 
 
 def ensembles_of(method: object) -> list[Ensemble]:
-    """The surrogates that a method or its priors use, loaded."""
+    """The surrogates that a method or its priors use."""
     parts: list[Any] = [method, *(getattr(method, "priors", None) or ())]
     return [part.ensemble for part in parts if hasattr(type(part), "ensemble")]
 
 
-def _load(surrogate: object) -> Model:
+def _load(surrogate: object, device: torch.device) -> Model:
     if isinstance(surrogate, str):
         surrogate = Timm(name=surrogate)
     if isinstance(surrogate, Victim):
-        classifier = surrogate.load()
+        classifier = surrogate.load_on(device)
         if not classifier.differentiable:
             raise InputError(
                 f"The surrogate {classifier.name} has no gradients. Use a torch model."

@@ -169,6 +169,7 @@ class KServe(Undeclared):
 
 class _Served(Classifier):
     connection: Connection
+    hidden_weights = 2**30  # unknown, and a server may refuse a large batch
 
     @property
     def retries(self) -> int:

@@ -8,11 +8,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_weights
 
-from lightning_bandits.victims.speed import winograd
-
-_USUAL_BATCH = 8
-_LARGE_LINEAR = 2**16  # weights; below this, the call costs more than the arithmetic
-
 
 def fold_batch_norm(model: nn.Module, run_once: Callable[[], object]) -> bool:
     """Folds each batch norm into the convolution that feeds it. Says whether there was any.
@@ -65,46 +60,6 @@ def use_channels_last(model: nn.Module) -> bool:
     return bool(convolutions)
 
 
-def use_onednn_linear(model: nn.Module) -> bool:
-    """Sends large float32 linear layers to oneDNN; the default, MKL, is slow on AMD's CPUs."""
-    layers = [
-        layer
-        for layer in _linear_layers(model)[:-1]  # the head sees one row an image
-        if layer.weight.numel() >= _LARGE_LINEAR
-        and layer.weight.dtype == torch.float32
-        and layer.weight.device.type == "cpu"
-    ]
-    if not layers or not torch.backends.mkldnn.is_available():
-        return False
-    _replace(model, {layer: _OneDnnLinear(layer) for layer in layers})
-    return True
-
-
-def pack_convolutions(model: nn.Module) -> bool:
-    """Lays float32 convolutions' weights out for oneDNN once. PyTorch does it on every pass."""
-    layers = [
-        layer
-        for layer in model.modules()
-        if type(layer) is nn.Conv2d
-        and (layer.weight.dtype, layer.weight.device.type) == (torch.float32, "cpu")
-        and layer.padding_mode == "zeros"
-        and not isinstance(layer.padding, str)
-    ]
-    if not layers or not torch.backends.mkldnn.is_available():
-        return False
-    _replace(model, {layer: _PackedConvolution(layer) for layer in layers})
-    return True
-
-
-def use_winograd(model: nn.Module) -> bool:
-    """Has the wide 3x3 convolutions among the packed ones multiply less."""
-    layers = [
-        layer for layer in model.modules() if isinstance(layer, _PackedConvolution) and layer.wide
-    ]
-    _replace(model, {layer: winograd.WinogradConvolution(layer) for layer in layers})
-    return bool(layers)
-
-
 def use_half_precision(model: nn.Module, dtype: torch.dtype) -> None:
     """Casts all but the last linear layer: logits in half precision would tie too often."""
     heads = {layer: _Float32Linear(layer) for layer in _linear_layers(model)[-1:]}
@@ -123,34 +78,6 @@ class _Float32Linear(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         return nn.functional.linear(features.float(), self.weight, self.bias)
-
-
-class _OneDnnLinear(nn.Module):
-    def __init__(self, layer: nn.Linear) -> None:
-        super().__init__()
-        self.weight, self.bias = layer.weight, layer.bias  # some parents read these
-        self.packed = torch.ops.mkldnn._reorder_linear_weight(layer.weight.detach(), None)
-
-    def forward(self, features: Tensor) -> Tensor:
-        return torch.ops.mkldnn._linear_pointwise(features, self.packed, self.bias, "none", [], "")
-
-
-class _PackedConvolution(nn.Module):
-    def __init__(self, layer: nn.Conv2d) -> None:
-        super().__init__()
-        self.weight, self.bias = layer.weight, layer.bias
-        self.geometry = (layer.padding, layer.stride, layer.dilation, layer.groups)
-        self.wide = winograd.suits(layer)
-        self.packed: Tensor | None = None
-
-    def forward(self, features: Tensor) -> Tensor:
-        onednn = torch.ops.mkldnn
-        if self.packed is None:  # the best layout depends on the input's size
-            usual = [_USUAL_BATCH, *features.shape[1:]]
-            self.packed = onednn._reorder_convolution_weight(self.weight, *self.geometry, usual)
-        return onednn._convolution_pointwise(
-            features, self.packed, self.bias, *self.geometry, "none", [], ""
-        )
 
 
 def _linear_layers(model: nn.Module) -> list[nn.Linear]:

@@ -1,17 +1,14 @@
-"""A faster copy of a victim, kept only if it is measured faster and gives the same scores."""
+"""A faster copy of a victim. No stopwatch chooses it, so one command has one arithmetic."""
 
 import copy
-import ctypes
 import logging
-import platform
-import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from lightning_bandits.errors import InputError
+from lightning_bandits.errors import InputError, VictimError, is_out_of_memory
 from lightning_bandits.victims.base import Classifier, brief
 from lightning_bandits.victims.lent import Lent
 from lightning_bandits.victims.speed import rewrites
@@ -23,10 +20,8 @@ Forward = Callable[[Tensor], Tensor]
 _MOST_IMAGES = 8
 _TOLERANCE = 1e-4  # of the largest score; float32 kernels differ by about 1e-6
 _HALF_TOLERANCE = 0.25
-_LEAST_GAIN = 1.05
-_ROUNDS = 3
-# On smaller models noise would make the choice, and two runs would differ in their last bits.
-_LEAST_WEIGHTS = 200_000
+_LEAST_WEIGHTS = 500_000  # in convolutions; with fewer, channels-last memory is slower
+_PLAIN = "the plain model"
 _LIBRARIES = ("torch", "torchvision", "timm", "transformers", "lightning_bandits")
 
 
@@ -38,33 +33,26 @@ class Tuned(NamedTuple):
     passes: int
 
 
-def tune(classifier: Classifier, images: Tensor, dtype: torch.dtype = torch.float32) -> Tuned:
-    """The fastest forward that agrees with the classifier, which is left as it was.
+def tune(
+    classifier: Classifier, images: Tensor, dtype: torch.dtype = torch.float32, rewrite: bool = True
+) -> Tuned:
+    """A faster forward that agrees with the classifier, which is left as it was.
 
     Args:
         classifier: On the device where it will run.
         images: Float32 [N, C, H, W] on that device. The first 8 are used.
         dtype: bfloat16 and float16 give up exact scores. They are refused where impossible.
+        rewrite: False leaves the layers as they are, and changes only the dtype.
     """
     if dtype not in (torch.float32, torch.bfloat16, torch.float16):
         raise InputError(f"A victim runs in float32, bfloat16 or float16, not {dtype}.")
     trial = _Trial(images[:_MOST_IMAGES])
     with torch.inference_mode(False), torch.no_grad():
         if dtype == torch.float32:
-            forward, description = _exact(classifier, trial)
+            forward, description = _exact(classifier, trial) if rewrite else (classifier, _PLAIN)
         else:
-            forward, description = _half(classifier, trial, dtype)
+            forward, description = _half(classifier, trial, dtype, rewrite)
     return Tuned(forward, description, trial.passes)
-
-
-def keep_freed_memory() -> None:
-    """Has glibc reuse large blocks. It otherwise maps and zeroes each activation afresh."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3  # from malloc.h
-        mallopt = ctypes.CDLL(None).mallopt
-        if not mallopt(mmap_threshold, 2**30):
-            mallopt(mmap_threshold, 2**25)  # the most that older releases take
-        mallopt(trim_threshold, 2**30)
 
 
 class _Trial:
@@ -77,61 +65,45 @@ class _Trial:
     def scores(self, forward: Forward, rows: int | None = None) -> Tensor:
         images = self.images[:rows]
         self.passes += len(images)
-        return forward(images).cpu()  # the copy waits for the device
-
-    def seconds(self, forward: Forward) -> float:
-        # On a CPU, processor time: other work on the machine then doesn't decide the choice.
-        clock = time.process_time if self.images.device.type == "cpu" else time.perf_counter
-        start = clock()
-        self.scores(forward)
-        return clock() - start
-
-    def is_faster(self, candidate: Forward, plain: Forward) -> bool:
-        """Compares best times, so a hiccup on a busy machine costs a round, not the gain."""
-        ours = theirs = float("inf")
-        for _ in range(_ROUNDS):
-            theirs = min(theirs, self.seconds(plain))
-            ours = min(ours, self.seconds(candidate))
-            if theirs > 1.25 * ours:
-                break
-        return theirs > _LEAST_GAIN * ours
+        return forward(images)
 
 
 def _exact(classifier: Classifier, trial: _Trial) -> tuple[Forward, str]:
+    convolutions = [m for m in classifier.modules() if isinstance(m, nn.Conv2d)]
     if (
         len(trial.images)
         and classifier.input_dtype == torch.float32
         and _can_copy(classifier)
-        and sum(weight.numel() for weight in classifier.parameters()) >= _LEAST_WEIGHTS
+        and sum(layer.weight.numel() for layer in convolutions) >= _LEAST_WEIGHTS
     ):
         reference = trial.scores(classifier)
         try:
             for candidate, changes in _candidates(classifier, trial):
-                if _agrees(candidate, reference, trial) and trial.is_faster(candidate, classifier):
+                if _agrees(candidate, reference, trial):
                     return torch.no_grad()(candidate.forward), ", ".join(changes)
         except Exception as error:  # the plain model works, so no failure here need stop a run
+            if is_out_of_memory(error):  # or free memory would choose the arithmetic
+                raise VictimError(
+                    "A tuned copy of the victim doesn't fit in memory. Set `tuned` to false."
+                ) from error
             log.debug("Tuning %s failed: %s", classifier.name, brief(error))
-    return classifier, "the plain model"
+    return classifier, _PLAIN
 
 
 def _candidates(classifier: Classifier, trial: _Trial) -> Iterator[tuple[Classifier, list[str]]]:
     """Copies with every rewrite that applies, then with one fewer each time."""
     steps: dict[str, Callable[[Classifier], bool]] = {
         "batch norm folded": lambda c: rewrites.fold_batch_norm(c, lambda: trial.scores(c, 1)),
-        "channels-last": rewrites.use_channels_last,
-        "oneDNN linear layers": rewrites.use_onednn_linear,
-        "packed convolutions": rewrites.pack_convolutions,
-        "Winograd convolutions": rewrites.use_winograd,
     }
+    if trial.images.device.type == "cpu":  # on a GPU it is meant for half precision
+        steps["channels-last"] = rewrites.use_channels_last
     changes = list(steps)
-    while True:
+    while changes:
         candidate = copy.deepcopy(classifier)
         changes = [name for name in changes if steps[name](candidate)]
         if changes:
             yield candidate, changes
         changes = changes[:-1]
-        if not changes:
-            return
 
 
 def _agrees(
@@ -140,6 +112,8 @@ def _agrees(
     try:
         scores = trial.scores(candidate)
     except Exception as error:  # such as a view that channels-last memory doesn't allow
+        if is_out_of_memory(error):
+            raise
         log.debug("A tuned copy failed: %s", brief(error))
         return False
     return scores.shape == reference.shape and bool(
@@ -147,7 +121,9 @@ def _agrees(
     )
 
 
-def _half(classifier: Classifier, trial: _Trial, dtype: torch.dtype) -> tuple[Forward, str]:
+def _half(
+    classifier: Classifier, trial: _Trial, dtype: torch.dtype, rewrite: bool
+) -> tuple[Forward, str]:
     name = str(dtype).removeprefix("torch.")
     if classifier.input_dtype != torch.float32 or next(classifier.parameters(), None) is None:
         raise InputError(
@@ -155,7 +131,7 @@ def _half(classifier: Classifier, trial: _Trial, dtype: torch.dtype) -> tuple[Fo
             "can. Leave the precision at float32."
         )
     reference = trial.scores(classifier)
-    if _can_copy(classifier):
+    if rewrite and _can_copy(classifier):
         candidate = copy.deepcopy(classifier)
         folded = rewrites.fold_batch_norm(candidate, lambda: trial.scores(candidate, 1))
         if folded and not _agrees(candidate, reference, trial):
