@@ -1,5 +1,6 @@
 """What a run folder says of its attack, and the steps that complete it."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -77,5 +78,6 @@ def complete(folder: Folder, device: torch.device, images: int) -> Run:
     run = load_run(folder.path)
     write_final_board(run)
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
-    write_json(folder.summary, summarise(run, name), indent=2)
-    return load_run(folder.path)
+    summary = summarise(run, name)
+    write_json(folder.summary, summary, indent=2)
+    return replace(run, summary=summary)

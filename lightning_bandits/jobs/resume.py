@@ -1,5 +1,6 @@
 """Starts a run folder, or takes one up again if nothing that alters results has changed."""
 
+from collections.abc import Collection
 from typing import Any
 
 from lightning_bandits.core.threats import LEVELS
@@ -76,11 +77,13 @@ def require_same_inputs(
                 raise refuse(f"the image {id_} in --data.root has changed")
 
 
-def begin(folder: Folder, manifest: dict[str, Any], config: dict[str, Any]) -> None:
-    """Readies the folder for an attempt. The caller holds its lock."""
+def begin(
+    folder: Folder, manifest: dict[str, Any], config: dict[str, Any], pending: Collection[str]
+) -> None:
+    """Readies the folder for an attempt at the images in `pending`. The caller holds its lock."""
     folder.summary.unlink(missing_ok=True)
     if folder.config.exists():
         for path in folder.path.rglob(f"*{PARTIAL}"):
             path.unlink()
     write_settings(folder, manifest, config)
-    records.merge(folder)
+    records.merge(folder, without=pending)

@@ -27,6 +27,7 @@ from lightning_bandits.runs.folder import Folder
 from lightning_bandits.runs.load import Run, load_run
 from lightning_bandits.runs.locks import Locks
 from lightning_bandits.runs.metrics import log_figures
+from lightning_bandits.runs.writer import is_whole
 
 log = logging.getLogger(__name__)
 
@@ -104,13 +105,15 @@ class Runner:
         finished = records.read_all(self.folder)
         if stored:
             resume.require_same_inputs(self.folder, manifest_of(self.module), self.data, finished)
+        if not self.folder.summary.exists():  # which is written once all else is on the disk
+            finished = [r for r in finished if is_whole(self.folder, r, self.examples)]
         done = {record["id"] for record in finished}
         pending = [item.id for item in self.data.items if item.id not in done]
         if not pending and self.folder.summary.exists():
             records.merge(self.folder)
             log.info("This run is already complete.")
             return Plan([])
-        resume.begin(self.folder, manifest_of(self.module), self._config())
+        resume.begin(self.folder, manifest_of(self.module), self._config(), set(pending))
         if done:
             log.info("Resuming: %d images are finished, and %d are left.", len(done), len(pending))
         log.info("If this run is cut off, resume it with:\n  %s", self.resume_command)

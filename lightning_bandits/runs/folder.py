@@ -102,8 +102,12 @@ def write_whole(path: Path, content: bytes, durable: bool = True) -> None:
         partial.unlink(missing_ok=True)
 
 
+def json_bytes(value: Any, indent: int | None = None) -> bytes:
+    return f"{json.dumps(value, indent=indent, allow_nan=False)}\n".encode()
+
+
 def write_json(path: Path, value: Any, indent: int | None = None, durable: bool = True) -> None:
-    write_whole(path, f"{json.dumps(value, indent=indent, allow_nan=False)}\n".encode(), durable)
+    write_whole(path, json_bytes(value, indent), durable)
 
 
 def write_settings(folder: Folder, manifest: dict[str, Any], config: dict[str, Any]) -> None:

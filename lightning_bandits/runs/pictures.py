@@ -4,6 +4,7 @@ import io
 from pathlib import Path
 
 import numpy as np
+import safetensors.numpy
 import safetensors.torch
 import torch
 from PIL import Image
@@ -11,7 +12,6 @@ from torch import Tensor
 
 from lightning_bandits.core.threats import LEVELS
 from lightning_bandits.errors import InputError
-from lightning_bandits.runs.folder import write_whole
 
 
 def as_uint8(image: Tensor) -> np.ndarray:
@@ -46,8 +46,8 @@ def read_png(path: Path) -> Tensor:
     return torch.from_numpy(pixels).permute(2, 0, 1).float() / LEVELS
 
 
-def write_example(path: Path, example: Tensor) -> None:
-    write_whole(path, safetensors.torch.save({"image": example.contiguous()}))
+def example_bytes(example: Tensor) -> bytes:
+    return safetensors.numpy.save({"image": np.ascontiguousarray(example.numpy(force=True))})
 
 
 def read_example(path: Path) -> Tensor:

@@ -2,8 +2,7 @@
 
 import hashlib
 import json
-import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from lightning_bandits.core.outcomes import Outcome
 from lightning_bandits.errors import InputError
-from lightning_bandits.runs.folder import Folder, write_whole
+from lightning_bandits.runs.folder import Folder, json_bytes, write_whole
 from lightning_bandits.runs.pictures import as_uint8
 
 Record = dict[str, Any]
@@ -66,8 +65,6 @@ def append(path: Path, records: Iterable[Record]) -> None:
     """Once this returns, these images are finished."""
     with path.open("ab") as file:
         file.write(_lines(records))
-        file.flush()
-        os.fsync(file.fileno())
 
 
 def read_file(path: Path, drop_torn: bool = True) -> list[Record]:
@@ -99,9 +96,9 @@ def read_all(folder: Folder) -> list[Record]:
     return [by_id[id_] for id_ in sorted(by_id)]
 
 
-def merge(folder: Folder) -> list[Record]:
+def merge(folder: Folder, without: Collection[str] = ()) -> list[Record]:
     """Gathers every rank's records in `results.jsonl`. No rank may be writing."""
-    records = read_all(folder)
+    records = [record for record in read_all(folder) if record["id"] not in without]
     content = _lines(records)
     if not folder.results().exists() or folder.results().read_bytes() != content:
         write_whole(folder.results(), content)
@@ -110,12 +107,8 @@ def merge(folder: Folder) -> list[Record]:
     return records
 
 
-def _line(record: Record) -> bytes:
-    return f"{json.dumps(record, allow_nan=False)}\n".encode()
-
-
 def _lines(records: Iterable[Record]) -> bytes:
-    return b"".join(map(_line, records))
+    return b"".join(map(json_bytes, records))
 
 
 def _fault(record: object) -> str | None:

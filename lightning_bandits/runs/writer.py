@@ -1,28 +1,32 @@
 """Stores finished images in the background, so that the attack never waits for the disk."""
 
+import os
 import queue
 import threading
+import time
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
 
 from lightning_bandits.core.outcomes import Outcome
 from lightning_bandits.runs import records
 from lightning_bandits.runs.curves import Curve
-from lightning_bandits.runs.folder import Folder, write_json, write_whole
-from lightning_bandits.runs.pictures import png_bytes, write_example
-from lightning_bandits.runs.records import Record
+from lightning_bandits.runs.folder import Folder, json_bytes, write_whole
+from lightning_bandits.runs.pictures import example_bytes, png_bytes
+from lightning_bandits.runs.records import ATTACKED, Record
 
 _WAITING = 256  # images; with more, the attack does wait
-_THREADS = 4  # they mostly wait for the disk, which can then sync several files at once
+_THREADS = 4
+_SYNC_EVERY = 30.0  # seconds
 
 _Entry = tuple[Outcome, Curve | None]
 
 
 class Writer:
-    """Writes each image's files and then its record, so an image that has one has everything.
+    """Writes each image's files and then its record, at once, so that a kill can't take them.
 
-    It starts on an image at once, and those that arrive meanwhile share one sync of the results.
+    Only a power cut can, until they are synced: now and then, and on closing. `is_whole` tells.
     For the ids in `gallery` the clean image is kept too, so that a report needs no data set.
     """
 
@@ -30,6 +34,7 @@ class Writer:
         self._folder, self._results = folder, folder.results(rank)
         self._examples, self._gallery = examples, gallery
         self._queue: queue.Queue[_Entry | None] = queue.Queue(_WAITING)
+        self._unsynced: list[Path] = []
         self._failure: Exception | None = None
         self._thread = threading.Thread(target=self._work, name="run folder", daemon=True)
         self._thread.start()
@@ -49,7 +54,7 @@ class Writer:
             self._thread.join()
 
     def _work(self) -> None:
-        closing = False
+        closing, synced = False, time.monotonic()
         with ThreadPoolExecutor(_THREADS) as pool:
             while not closing:
                 group = [self._queue.get()]
@@ -58,24 +63,61 @@ class Writer:
                         group.append(self._queue.get_nowait())
                 entries = [entry for entry in group if entry is not None]
                 closing = len(entries) < len(group)
-                # After a failure the last line may be torn, so nothing may follow it.
-                if entries and not self._failure:
-                    try:
-                        records.append(self._results, list(pool.map(self._write_files, entries)))
-                    except Exception as error:
-                        self._failure = error
+                if self._failure:  # the last line may be torn, so nothing may follow it
+                    continue
+                try:
+                    each = pool.map if len(entries) > 1 else map
+                    records.append(self._results, list(each(self._write_files, entries)))
+                    if closing or time.monotonic() - synced > _SYNC_EVERY:
+                        self._sync(pool)
+                        synced = time.monotonic()
+                except Exception as error:
+                    self._failure = error
 
     def _write_files(self, entry: _Entry) -> Record:
         (outcome, curve), folder = entry, self._folder
         id_ = outcome.id
-        if curve:
-            write_json(folder.curve(id_), curve)
+        files = {folder.curve(id_): json_bytes(curve)} if curve else {}
         if self._examples and outcome.example is not None and outcome.clean is not None:
-            write_example(folder.example(id_), outcome.example)
-            write_whole(folder.picture(id_), png_bytes(outcome.example))
+            files[folder.example(id_)] = example_bytes(outcome.example)
+            files[folder.picture(id_)] = png_bytes(outcome.example)
             if id_ in self._gallery:
-                write_whole(folder.clean_picture(id_), png_bytes(outcome.clean))
+                files[folder.clean_picture(id_)] = png_bytes(outcome.clean)
         elif self._examples:  # an attempt that was killed before its record may have left these
             for path in (folder.example(id_), folder.picture(id_), folder.clean_picture(id_)):
                 path.unlink(missing_ok=True)
+        for path, content in files.items():
+            write_whole(path, content, durable=False)
+        self._unsynced.extend(files)
         return records.record_of(outcome)
+
+    def _sync(self, pool: ThreadPoolExecutor) -> None:
+        def sync_or_remove(path: Path) -> None:
+            try:
+                _sync(path)
+            except OSError:
+                path.unlink(missing_ok=True)  # it may be damaged
+                raise
+
+        list(pool.map(sync_or_remove, self._unsynced))
+        self._unsynced.clear()
+        _sync(self._results)
+
+
+def is_whole(folder: Folder, record: Record, examples: bool) -> bool:
+    """Whether an image's files reached the disk. A power cut leaves some missing or empty."""
+    id_ = record["id"]
+    paths = [folder.curve(id_)] * (record["status"] in ATTACKED)
+    if examples and record["status"] == "fooled":
+        paths += [folder.example(id_), folder.picture(id_)]
+        paths += [folder.clean_picture(id_)] * folder.clean_picture(id_).exists()
+    return all(path.is_file() and path.stat().st_size for path in paths)
+
+
+def _sync(path: Path) -> None:
+    with path.open("r+b") as file:
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            error.filename = str(path)
+            raise

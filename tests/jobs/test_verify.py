@@ -7,7 +7,7 @@ import yaml
 
 from lightning_bandits.__main__ import main
 from lightning_bandits.runs.metrics import figures
-from lightning_bandits.runs.pictures import read_example, read_png, write_example
+from lightning_bandits.runs.pictures import example_bytes, read_example, read_png
 from tests.commands import predict, records, summary
 
 
@@ -77,7 +77,7 @@ def test_a_tampered_example_is_named(toy_data, run_copy, capsys, change, words):
         run_copy / f"adversarial/{id_}.safetensors",
         read_png(toy_data / f"images/{id_}.png"),
     )
-    write_example(path, change(read_example(path), clean))
+    path.write_bytes(example_bytes(change(read_example(path), clean)))
     assert verify(run_copy) == 1
     assert any(
         words in line for line in capsys.readouterr().out.splitlines() if line.startswith(id_)

@@ -1,6 +1,7 @@
 import platform
 import subprocess
 import sys
+import time
 
 import pytest
 import timm
@@ -9,6 +10,7 @@ from torch import nn
 
 from lightning_bandits.errors import InputError
 from lightning_bandits.victims.speed import tuning
+from lightning_bandits.victims.speed.allocator import keep_freed_memory
 from lightning_bandits.victims.speed.tuning import tune
 from lightning_bandits.victims.weights import fingerprint
 from tests.victims.builders import classifier, images, top_row_scores, with_statistics
@@ -18,17 +20,7 @@ PLAIN = "the plain model"
 
 
 @pytest.fixture(autouse=True)
-def _copies_are_faster(monkeypatch):
-    """Replaces the clock: a model with fewer layers of the stock kinds takes less time."""
-
-    def seconds(trial, forward):
-        trial.scores(forward)
-        return 1 + sum(
-            type(module) is nn.Linear or isinstance(module, nn.BatchNorm2d)
-            for module in forward.modules()
-        )
-
-    monkeypatch.setattr(tuning._Trial, "seconds", seconds)
+def _small_models_are_tuned(monkeypatch):
     monkeypatch.setattr(tuning, "_LEAST_WEIGHTS", 0)
 
 
@@ -42,35 +34,28 @@ def test_a_folded_copy_gives_the_same_scores_and_leaves_the_victim_alone(name):
     victim = classifier(with_statistics(timm.create_model(name)), mean=0.5, std=0.25)
     before = fingerprint(victim), repr(victim), victim(OTHERS)
     tuned = tune(victim, SAMPLE)
-    assert tuned.description == "batch norm folded, channels-last, packed convolutions"
+    assert tuned.description == "batch norm folded, channels-last"
     torch.testing.assert_close(tuned.forward(OTHERS), before[2], rtol=1e-4, atol=1e-4)
     assert (fingerprint(victim), repr(victim)) == before[:2]
     assert torch.equal(victim(OTHERS), before[2])
 
 
-@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="torch has no oneDNN")
-def test_a_transformers_linear_layers_go_to_onednn():
-    torch.manual_seed(0)
-    victim = classifier(timm.create_model("test_vit", img_size=32, embed_dim=256, depth=1))
-    tuned = tune(victim, SAMPLE)
-    assert "oneDNN" in tuned.description
-    torch.testing.assert_close(tuned.forward(OTHERS), victim(OTHERS))
+def test_sizes_choose_the_copy_and_no_clock_is_read(monkeypatch):
+    monkeypatch.setattr(tuning, "_LEAST_WEIGHTS", 200)
+    for clock in ("perf_counter", "process_time", "monotonic"):
+        monkeypatch.setattr(time, clock, None)
+    descriptions = [
+        tune(classifier(model), SAMPLE).description
+        for model in (small(), small(nn.Conv2d(4, 4, 3)))
+    ]
+    monkeypatch.undo()
+    assert descriptions == [PLAIN, "batch norm folded, channels-last"]
 
 
-@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="torch has no oneDNN")
-def test_wide_convolutions_go_to_winograd():
-    torch.manual_seed(0)
-    wide = nn.Conv2d(4, 128, 1), nn.Conv2d(128, 128, 3, padding=1), nn.Conv2d(128, 4, 1)
-    victim = classifier(small(*wide))
-    tuned = tune(victim, SAMPLE)
-    assert "Winograd" in tuned.description
-    torch.testing.assert_close(tuned.forward(OTHERS), victim(OTHERS))
-
-
-def test_a_copy_that_is_no_faster_is_not_used(monkeypatch):
-    monkeypatch.setattr(tuning._Trial, "seconds", lambda trial, forward: 1.0)
+def test_without_rewrites_only_the_dtype_changes():
     victim = classifier(small())
-    assert tune(victim, SAMPLE).forward is victim
+    assert tune(victim, SAMPLE, rewrite=False) == (victim, PLAIN, 0)
+    assert tune(victim, SAMPLE, torch.bfloat16, rewrite=False).description == "bfloat16 by autocast"
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
@@ -154,7 +139,7 @@ def test_freed_memory_is_reused_without_new_page_faults():
 
     program = f"""
 import ctypes, platform, resource
-{inspect.getsource(tuning.keep_freed_memory)}
+{inspect.getsource(keep_freed_memory)}
 def faults():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
     for _ in range(8):
