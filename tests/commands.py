@@ -1,5 +1,6 @@
 """Runs the program as users do, and reads what it leaves."""
 
+import csv
 import json
 import os
 import socket
@@ -86,3 +87,14 @@ def assert_same_run(run, other):
     effort = dict.fromkeys(("seconds", "audit_passes"))
     assert summary(run) | effort == summary(other) | effort
     assert not list(run.glob("results.rank*"))
+
+
+def logged(folder):
+    """What the one CSVLogger under `folder` got: each name's steps and values."""
+    (path,) = folder.rglob("metrics.csv")
+    found = {}
+    for row in csv.DictReader(path.read_text().splitlines()):
+        for name, value in row.items():
+            if value and name != "step":
+                found.setdefault(name, []).append((int(row["step"]), float(value)))
+    return found

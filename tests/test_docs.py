@@ -3,12 +3,16 @@
 import re
 import shlex
 import shutil
+import sys
+from pathlib import Path
 
 import pytest
+import torch
 
 from lightning_bandits.__main__ import main
 from lightning_bandits.cli.predict import build_parser
-from tests.commands import REPO, predict, records
+from tests.commands import REPO, logged, predict, records
+from tests.toys import toy_flags
 
 PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
 
@@ -67,3 +71,40 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_readmes_trainer_example_attacks_each_sample_photo_once(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(blocks("README.md", "python")[0], names := {})
+    ids = sorted(outcome.id for outcome in names["outcomes"])
+    assert ids == [item.id for item in names["data"].items]
+    wins = [outcome for outcome in names["outcomes"] if outcome.status == "fooled"]
+    scores = names["module"].classifier(torch.stack([outcome.example for outcome in wins]))
+    assert all(top != outcome.label for top, outcome in zip(scores.argmax(1), wins, strict=True))
+
+
+def test_the_lightning_page_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(blocks("docs/lightning.md", "python")[0], names := {})
+    assert len(names["outcomes"]) == 20
+    assert {"success_rate", "loss/mean", "cosine/mean"} <= logged(tmp_path).keys()
+    assert main(["report", "runs/td"]) == 0
+
+
+def test_an_attack_of_your_own_runs_beside_square(toy_data, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [entry for entry in sys.path if entry])  # as a console script
+    Path("my_attack.py").write_text(blocks("docs/own-attack.md", "python")[0])
+    for line in blocks("docs/own-attack.md", "bash")[0].replace("\\\n", "").splitlines():
+        words = shlex.split(line)[3:]
+        assert main(words + toy_flags(toy_data) * (words[0] == "predict")) == 0
+    said = capsys.readouterr()
+    assert "Warning" not in said.err
+    table = Path("report-table.csv").read_text().splitlines()
+    assert [line.split(",")[:2] for line in table[1:]] == [
+        ["square", "Square"],
+        ["mine", "RandomFlips"],
+    ]
+    assert "share: 0.2" in Path("runs/mine/config.yaml").read_text()
+    assert any(line["status"] == "fooled" for line in records(Path("runs/mine")))
+    assert main(["verify", "runs/mine", "--allow_import"]) == 0

@@ -92,14 +92,14 @@ class Writer:
         return records.record_of(outcome)
 
     def _sync(self, pool: ThreadPoolExecutor) -> None:
-        def sync_or_remove(path: Path) -> None:
+        def sync_or_empty(path: Path) -> None:
             try:
                 _sync(path)
             except OSError:
-                path.unlink(missing_ok=True)  # it may be damaged
+                os.truncate(path, 0)  # it may be damaged, and an empty file says so
                 raise
 
-        list(pool.map(sync_or_remove, self._unsynced))
+        list(pool.map(sync_or_empty, self._unsynced))
         self._unsynced.clear()
         _sync(self._results)
 

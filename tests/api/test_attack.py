@@ -62,6 +62,7 @@ def test_bad_images_are_refused_with_what_was_seen(images, message):
         ({"model": lambda x: logits(x).argmax(1)}, "labels, but these attacks need scores"),
         ({"model": lambda x: logits(x).argmax(1).float()}, "labels, but these attacks need scores"),
         ({"model": lambda x: torch.eye(5)[logits(x).argmax(1)]}, "one-hot rows"),
+        ({"model": lambda x: logits(x).topk(3)}, "a score for every class"),
         ({"model": lambda x: x}, r"scores \[N, K\]"),
     ],
 )
@@ -163,3 +164,8 @@ def test_the_core_imports_no_lightning():
         "assert not {'lightning', 'timm'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("wrap", [lambda z: (z, z[:, :2]), lambda z: {"logits": z}, list])
+def test_scores_are_found_in_their_container_as_for_any_victim(wrap):
+    assert_same(attack(lambda x: wrap(logits(x))), attack())

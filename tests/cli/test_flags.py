@@ -103,6 +103,16 @@ def test_a_config_as_people_save_it_reads_like_a_clean_one(tmp_path, content):
         (["--data.root", "nowhere"], "nowhere"),
         (["--model.victim", "Timm", "--model.victim.name", "resnet81"], "resnet18"),
         (["--model.victim.factory", "tests.toys.numpy_net", "--config", "linf_pgd"], "white-box"),
+        (["--trainer.limit_predict_batches", "2"], "use --data.limit"),
+        (["--trainer.default_root_dir", "logs"], "--output"),
+        (["--trainer.max_steps=9"], "--model.budget"),
+        (["--trainer.gradient_clip_val=1"], "trains nothing"),
+        (["--ckpt_path", "last.ckpt"], "--model.victim.checkpoint"),
+        (["--trainer.logger", "CSVLogger"], "save_dir"),
+        (["--model.method", "lightning_bandits.Method"], "must define init and step"),
+        (["--model.method", "tests.toys.Watched"], "subclass of lightning_bandits.Method"),
+        (["--model.method", "nowhere.Mine"], "working directory"),
+        (["--model.threat", "MaskedLinf"], "--model.threat.mask"),
         (["stray"], "follows no flag"),
     ],
 )
@@ -165,3 +175,11 @@ def test_the_top_level_help_imports_no_torch():
     )
     shown = subprocess.run([sys.executable, "-c", code], cwd=REPO, capture_output=True, check=True)
     assert b"predict" in shown.stdout
+
+
+def test_the_class_paths_that_a_release_printed_still_read():
+    flags = ["--model.victim=lightning_bandits.victims.kserve.KServe", "--model.victim.url=x"]
+    flags += ["--model.victim.name=x", "--model.threat=lightning_bandits.threats.L2"]
+    built = model(*flags, "--model.method=lightning_bandits.methods.square.Square")
+    kinds = [type(part).__name__ for part in (built.victim, built.threat, built.method)]
+    assert kinds == ["KServe", "L2", "Square"]

@@ -8,7 +8,7 @@ from lightning_bandits import load_run
 from lightning_bandits.__main__ import main
 from lightning_bandits.runs.pictures import read_png
 from lightning_bandits.victims import Timm
-from tests.commands import assert_same_run, board, files, predict, records, scalars, summary
+from tests.commands import assert_same_run, board, files, logged, predict, records, scalars, summary
 from tests.toys import net, predictions, write_data
 
 
@@ -90,7 +90,8 @@ def test_an_images_result_does_not_depend_on_its_company(toy_data, unbroken, tmp
 
 def test_survives_png_tells_the_truth(tmp_path):
     data = write_data(tmp_path, count=30)
-    flags = ["--model.threat.epsilon=0.6", "--model.budget=150", "--data.batch_size=30"]
+    flags = ["--model.threat.epsilon=0.6", "--model.budget=400", "--data.batch_size=30"]
+    flags.append("--model.method.step_size=0.05")  # so that many successes are narrow
     assert predict(data, tmp_path / "run", *flags, config="l2_simba") == 0
     fooled = [line for line in records(tmp_path / "run") if line["status"] == "fooled"]
     images = torch.stack([read_png(tmp_path / f"run/adversarial/{r['id']}.png") for r in fooled])
@@ -180,3 +181,37 @@ def test_the_papers_overlays_run_on_random_weights(tmp_path, name, side):
     assert run.manifest["victim"]["shape"] == [3, side, side]
     assert run.config["model"]["method"]["init_args"]["priors"][1]["init_args"]["count"] == 50
     assert run.records[0]["probe_queries"] == 2
+
+
+@pytest.mark.parametrize("in_config", [False, True])
+def test_an_added_logger_gets_the_whole_runs_figures_and_curves(
+    toy_data, unbroken, tmp_path, in_config
+):
+    run, logs = tmp_path / "run", tmp_path / "logs"
+    flags = ["--trainer.logger=CSVLogger", f"--trainer.logger.save_dir={logs}"]
+    if in_config:
+        logger = {
+            "class_path": "lightning.pytorch.loggers.CSVLogger",
+            "init_args": {"save_dir": str(logs)},
+        }
+        (tmp_path / "mine.yaml").write_text(json.dumps({"trainer": {"logger": [logger]}}))
+        flags = [f"--config={tmp_path / 'mine.yaml'}"]
+    assert predict(toy_data, run, "--data.limit=4", "--trainer.logger=false") == 0
+    assert predict(toy_data, run, *flags) == 0
+    assert_same_run(run, unbroken)
+    for name in ("success_rate", "cost", "clean_accuracy", "robust_accuracy"):
+        assert logged(logs)[name] == [(60, summary(run)[name])]
+    assert logged(logs)["success/rate"][-1] == (60, summary(run)["success_rate"])
+    assert board(run, "live-2").Tags()["scalars"]
+
+
+def test_the_tuned_path_is_a_stored_setting(tmp_path, capsys):
+    flags = ["predict", "--config=linf_square", "--model.budget=4", "--model.victim.size=32"]
+    for tuned, words in ((True, "batch norm folded"), (False, "the plain model")):
+        output = [f"--output={tmp_path / str(tuned)}", "--trainer.devices=1"]
+        for limit in (1, 2):  # the second resumes
+            assert main([*flags, *output, f"--model.tuned={tuned}", f"--data.limit={limit}"]) == 0
+            assert words in capsys.readouterr().err
+        assert load_run(tmp_path / str(tuned)).config["model"]["tuned"] is tuned
+        assert main([*flags, *output, f"--model.tuned={not tuned}", "--data.limit=3"]) == 2
+        assert f"--model.tuned was {tuned}" in capsys.readouterr().err

@@ -9,6 +9,7 @@ import pytest
 from PIL import Image
 
 from lightning_bandits import load_run
+from lightning_bandits.jobs.progress import Progress
 from lightning_bandits.runs import records as stored
 from tests.commands import assert_same_run, files, finish, predict, predict_flags, records, start
 from tests.toys import net
@@ -152,3 +153,32 @@ def test_damage_before_the_last_line_is_named_and_not_dropped(run_copy):
     path.write_text(path.read_text().replace('"img03"', '"img03'))
     with pytest.raises(ValueError, match="Line 4"):
         stored.read_file(path)
+
+
+def test_images_whose_files_a_power_cut_took_are_attacked_again(toy_data, unbroken, run_copy):
+    first, second, *_ = sorted(run_copy.glob("adversarial/*.safetensors"))
+    first.write_bytes(b"")
+    second.with_suffix(".png").unlink()
+    max(run_copy.glob("curves/*")).write_bytes(b"")
+    (run_copy / "summary.json").unlink()
+    assert predict(toy_data, run_copy) == 0
+    assert_same_run(run_copy, unbroken)
+
+
+def test_a_finished_image_is_stored_while_the_victim_hangs_and_no_sync_holds_the_attack_up(
+    toy_data, tmp_path, monkeypatch
+):
+    run, ended, syncs = tmp_path / "run", [], []
+    monkeypatch.setattr(os, "fsync", lambda _: syncs.append(len(ended)))
+
+    def wait_for_the_record(module, outcome):
+        ended.append(outcome.id)
+        deadline = time.monotonic() + 60
+        while lines_in(run) < len(ended):
+            assert time.monotonic() < deadline
+            time.sleep(0.002)
+
+    monkeypatch.setattr(Progress, "on_image_end", staticmethod(wait_for_the_record))
+    assert predict(toy_data, run) == 0
+    assert set(syncs) == {0, 10}
+    assert syncs.count(10) > len(list(run.glob("adversarial/*"))) + len(list(run.glob("curves/*")))

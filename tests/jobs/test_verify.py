@@ -22,7 +22,9 @@ def first(run, status):
 def rewrite(run, lines):
     """As a careful forger would, with the summary to match."""
     (run / "results.jsonl").write_text("".join(f"{json.dumps(line)}\n" for line in lines))
-    (run / "summary.json").write_text(json.dumps(summary(run) | figures(lines, 60, "probes")))
+    (run / "summary.json").write_text(
+        json.dumps(summary(run) | figures(lines, {"budget": 60, "count": "probes"}))
+    )
 
 
 def test_an_honest_run_verifies(unbroken):

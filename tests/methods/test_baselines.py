@@ -55,3 +55,13 @@ def test_gfcs_follows_a_surrogate_or_its_mirror_image(sign, queries_a_step):
     kept = tries[queries_a_step - 1 :: queries_a_step]
     for before, after in pairwise([0 * GREY[0], *kept]):
         torch.testing.assert_close(after - before, 0.1 * WEIGHT[0] / WEIGHT.norm())
+
+
+@pytest.mark.parametrize("method", [lb.Square(), lb.Texture()])
+def test_a_users_narrower_linf_threat_is_honoured(method):
+    class Brighter(lb.Linf):
+        def project(self, images, clean):
+            return super().project(images, clean).maximum(clean)
+
+    tries = changes(method, Brighter(0.05), 30)
+    assert (tries.min(), tries.max()) == (0, pytest.approx(0.05, abs=1e-6))

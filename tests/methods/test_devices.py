@@ -4,11 +4,11 @@ from functools import partial
 
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 
 import lightning_bandits as lb
 from lightning_bandits import run_attack
 from lightning_bandits.__main__ import main
+from scripts.speed.operations import Counter
 from tests.commands import assert_same_run, finish, predict, predict_flags, start
 from tests.methods.cases import THREATS, build, every_ball, every_pair
 from tests.toys import Watched, net, pictures, predictions
@@ -16,24 +16,6 @@ from tests.toys import Watched, net, pictures, predictions
 IMAGES = pictures()
 LABELS = predictions(net(), IMAGES)
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-
-
-class Syncs(TorchFunctionMode):
-    """Counts the calls that would make the host wait for a GPU."""
-
-    NAMES = frozenset(
-        "item tolist cpu numpy nonzero masked_select unique equal __bool__ __int__ __float__ "
-        "__index__".split()
-    )
-    count = 0
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        name = getattr(func, "__name__", "")
-        self.count += name in self.NAMES
-        if name in ("__getitem__", "__setitem__"):
-            index = args[1] if isinstance(args[1], tuple) else (args[1],)
-            self.count += any(getattr(part, "dtype", None) == torch.bool for part in index)
-        return func(*args, **(kwargs or {}))
 
 
 @every_pair
@@ -51,9 +33,9 @@ def test_host_syncs_do_not_grow_with_the_batch(name, threat_name):
     def syncs(count):
         images, threat = pictures(count), type(THREATS[threat_name])(1e-6)
         labels, method = predictions(net(), images), build(name)
-        with Syncs() as mode:
+        with Counter() as mode:
             run_attack(net(), images, labels, method, threat, 20, batch_size=count)
-        return mode.count
+        return mode.syncs
 
     assert 0 < syncs(48) <= 1.25 * syncs(8)
 

@@ -64,3 +64,12 @@ def test_a_surrogate_for_other_classes_is_refused():
     images = pictures()
     with pytest.raises(ValueError, match="7 classes and the victim has 5"):
         run_attack(net(), images, predictions(net(), images), lb.GFCS([net(classes=7)]), lb.L2())
+
+
+@pytest.mark.parametrize("tiles", [lb.Tiles(6), lb.Tiles(count=7)])
+def test_tiles_expand_as_interpolation_does_and_know_their_length(tiles):
+    chain = Chain([lb.Time(), tiles], (3, 32, 45))
+    latent = torch.randn(2, *chain.latent_shape, generator=torch.Generator().manual_seed(0))
+    expanded = torch.nn.functional.interpolate(latent, (32, 45))
+    assert torch.equal(chain.expand(latent), expanded)
+    torch.testing.assert_close(chain.length(latent), expanded.double().flatten(1).norm(dim=1))

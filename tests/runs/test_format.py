@@ -1,6 +1,7 @@
 """`format_1` was stored by a release. It must open, whole, in every later one: never remake it."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -76,3 +77,15 @@ def test_a_finished_image_stays_in_the_mean_loss_and_leaves_the_mean_cosine():
 
 def test_the_grid_grows_with_the_logarithm_of_the_budget():
     assert len(query_grid(100_000)) == len(query_grid(10_000)) + 10 < 60
+
+
+def test_a_stored_run_that_was_cut_off_resumes(tmp_path, monkeypatch):
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    config, results = Path("run/config.yaml"), Path("run/results.jsonl")
+    config.write_text(re.sub(r"(root|labels): ", rf"\1: {tmp_path}/", config.read_text()))
+    results.write_text("".join(results.read_text().splitlines(keepends=True)[:2]))
+    Path("run/summary.json").unlink()
+    assert main(["predict", "--config=run/config.yaml", "--output=run"]) == 0
+    assert records(Path("run"))[:3] == records(STORED / "run")[:3]
+    assert main(["verify", "run", "--allow_import"]) == 0

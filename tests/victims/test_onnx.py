@@ -1,4 +1,5 @@
 import onnx
+import onnxruntime
 import pytest
 import torch
 
@@ -70,3 +71,18 @@ def test_bad_settings_name_the_fix(dtype, settings, message, tmp_path):
     path = write_onnx(tmp_path / "m.onnx", ["n", 3, 6, 8], dtype=dtype)
     with pytest.raises(InputError, match=message):
         Onnx(**{"path": path} | settings).load()
+
+
+def test_the_runtime_meets_few_batch_shapes_and_no_extra_image(tmp_path, monkeypatch):
+    sizes, run = [], onnxruntime.InferenceSession.run
+
+    def counting(session, names, inputs):
+        sizes.extend(map(len, inputs.values()))
+        return run(session, names, inputs)
+
+    monkeypatch.setattr(onnxruntime.InferenceSession, "run", counting)
+    victim = Onnx(str(write_onnx(tmp_path / "m.onnx", ["n", 3, 8, 8]))).load()
+    pixels = torch.rand(40, 3, 8, 8, generator=torch.Generator().manual_seed(0))
+    scores = [victim(pixels[:count])[-1] for count in range(1, 41)]
+    assert (set(sizes), sum(sizes)) == ({1, 2, 4, 8, 16, 32}, 40 * 41 / 2)
+    torch.testing.assert_close(torch.stack(scores), victim(pixels))
