@@ -136,7 +136,7 @@ class AttackModule(LightningModule):
             self.prepare(data, self.seed, device, _dtype_of(self.trainer.precision))
         self._prepared = False
         self.tally = Tally()
-        self._engine: Engine | None = None
+        self.engine: Engine | None = None
         meets = self.meets_at_end and self.trainer.world_size > 1
         self.figures = AttackFigures(self.budget, self.count, self.target is not None, meets)
 
@@ -175,7 +175,7 @@ class AttackModule(LightningModule):
         outcomes = []
         with full_float32(), ordinary_tensors():
             for outcome in self._attack(batch, batch_idx):
-                self.tally.count(outcome.status, self._engine.in_flight if self._engine else 0)
+                self.tally.count(outcome.status, self.engine.in_flight if self.engine else 0)
                 for hook in self._hooks["on_image_end"]:
                     hook(self, outcome)
                 outcomes.append(outcome._replace(clean=None))  # a Trainer keeps them all
@@ -236,12 +236,12 @@ class AttackModule(LightningModule):
             log.info("Queries run on %s: %s.", self.device.type, tuned.description)
         size = self.batch_size or (self.data and self.data.batch_size)
         size = size or batch_size_for(classifier, self.method, sample)
-        self._engine = Engine(
+        self.engine = Engine(
             scorer, self.method, self.rules, self.seed, size, auditor, self._on_step
         )
         for hook in self._hooks["on_attack_start"]:
             hook(self)
-        return self._engine
+        return self.engine
 
     def _attack(self, batch: Any, batch_idx: int) -> Iterator[Outcome]:
         if self._reader:
@@ -257,12 +257,12 @@ class AttackModule(LightningModule):
             if self.opened is None:
                 self._accept(inspect_victim(self.classifier, self.outputs, images))
             assert self.opened is not None
-            engine = self._engine or self._start(self.opened)
+            engine = self.engine or self._start(self.opened)
             self._clean_passes += len(ids)
             yield from engine.feed(ids, images, labels, self._aims(labels, targets))
         last = self.trainer.predict_loop.batch_progress.is_last_batch  # type: ignore[attr-defined]
-        if self._engine and (last or (self._reader and self._reader.may_end_unannounced)):
-            yield from self._engine.drain()
+        if self.engine and (last or (self._reader and self._reader.may_end_unannounced)):
+            yield from self.engine.drain()
 
     def _errors_in(self, batch: Batch) -> Iterator[Outcome]:
         errors = batch.faults(with_targets=self.target == "file")

@@ -135,7 +135,7 @@ class Engine:
                         check_alike(self._rows.state, rows.state)
                     rows = refill(self._rows, self._staying, rows)
                 self._rows, self._staying, self.in_flight = rows, None, len(rows.ids)
-                self._lookahead = Lookahead()
+                self._lookahead = Lookahead(hasattr(self.method.step, "looks_ahead"))
             else:
                 yield from self._step()
 
@@ -159,7 +159,7 @@ class Engine:
                     "step, or oracle.give_up."
                 )
         self._rows = _Rows(ids, rng.next_keys(), idle, ledger, state)
-        ledger.steps[:] += 1
+        self._lookahead.youngest += self._lookahead.direct
         self._steps += 1
 
         if self.scorer.randomised:

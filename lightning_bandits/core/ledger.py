@@ -31,7 +31,6 @@ class Ledger(NamedTuple):
     clean: Tensor  # [N, C, H, W]
     clean_scores: Tensor  # [N, K]
     goal: Goal
-    steps: Counts  # of the method
     queries: Counts  # everything sent
     probe_queries: Counts  # the paper's count, without success checks
     found: Flags  # there is a success, which is in `wins`
@@ -42,7 +41,7 @@ class Ledger(NamedTuple):
 
     @classmethod
     def open(cls, clean: Tensor, scores: Tensor, goal: Goal) -> "Ledger":
-        steps, queries, probes = np.zeros((3, len(clean)), np.int64)
+        queries, probes = np.zeros((2, len(clean)), np.int64)
         found, spent, broken, strayed = np.zeros((4, len(clean)), bool)
         wins = np.full(len(clean), None)
-        return cls(clean, scores, goal, steps, queries, probes, found, wins, spent, broken, strayed)
+        return cls(clean, scores, goal, queries, probes, found, wins, spent, broken, strayed)

@@ -5,7 +5,7 @@ size. Draws depend on an image's key and its step alone, so making them early ch
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -18,20 +18,39 @@ _MOST_STEPS = 32
 _MOST_BYTES = 2**21
 
 
-class Lookahead:
-    """Serves one set of rows. It looks further ahead the longer it lasts, so little is wasted."""
+F = TypeVar("F", bound=Callable[..., Any])
 
-    def __init__(self) -> None:
+
+def looks_ahead(step: F) -> F:
+    """Marks a method's `step` that calls `Lookahead.next` once, and counts its rows' steps."""
+    step.looks_ahead = True  # type: ignore[attr-defined]
+    return step
+
+
+class Lookahead:
+    """Serves one set of rows. It looks further ahead the longer it lasts, so little is wasted.
+
+    Attributes:
+        direct: The engine calls a marked `step` itself. If another method calls that step, it may
+            skip or repeat it, and keep its old state, so nothing is made early.
+        youngest: The fewest steps that any row has taken, or less. It is known on the host, so a
+            step can skip the work that only new rows need.
+    """
+
+    def __init__(self, direct: bool = False) -> None:
+        self.direct, self.youngest = direct, 0
         self._made: Any = None  # [steps · N, ...]
         self._used = self._size = 0
         self._steps = 1
 
     def next(self, make: Callable[[Rng, Tensor], Rows], rng: Rng, steps: Tensor) -> Rows:
-        """This step's `make(rng, steps)`. A method calls it in every step, once, or never.
+        """This step's `make(rng, steps)`.
 
         `make` gets a stream of its own and the rows' step counts. It returns a NamedTuple of
         tensors with a row for each, and may use nothing else that differs between rows or steps.
         """
+        if not self.direct:
+            return make(rng.ahead(1), steps)
         rows = steps.shape[0]
         if self._used == self._size:
             later = indices(self._steps, steps.dtype, steps.device).view(-1, *[1] * steps.ndim)

@@ -37,8 +37,6 @@ class Oracle:
         clean: The clean images, [N, C, H, W].
         clean_scores: The victim's logits on them, [N, K]. They cost no query.
         goal: `labels` [N], and `targets` [N] or None.
-        youngest: The fewest steps that any row has taken. It is known without waiting for the
-            device, so a method can skip work that only new rows need.
     """
 
     def __init__(
@@ -51,7 +49,6 @@ class Oracle:
         self.clean_scores = ledger.clean_scores
         self.goal = ledger.goal
         self.lookahead = lookahead or Lookahead()
-        self.youngest = int(ledger.steps.min())
 
     def loss(self, scores: Tensor) -> Tensor:
         """The method's loss on logits [N, K]. No query."""

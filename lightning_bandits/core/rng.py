@@ -17,6 +17,7 @@ from lightning_bandits.core.constants import constant, indices, made_once
 _GAMMA = 0x9E3779B97F4A7C15
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, None))
 _STEP = 2**32  # words set aside for each step of an image
+_STREAM = 2**16  # of those, for each further stream
 
 
 def derive_seed(*parts: object) -> int:
@@ -42,7 +43,7 @@ class Rng:
             keys = [torch.randint(2**62, (), generator=g, device=g.device) for g in generators]
             generators = torch.tensor(keys, dtype=torch.long, device=device)
         self.keys, self.device = generators, generators.device
-        self._used = 0
+        self._used = self._streams = 0
 
     @classmethod
     def for_images(cls, seed: int, ids: Sequence[object], device: torch.device) -> "Rng":
@@ -54,9 +55,10 @@ class Rng:
         return self.keys + _word(_STEP * _GAMMA, self.device)
 
     def ahead(self, steps: int) -> "Rng":
-        """A second stream of each row, for this step and the next ones: steps · N rows."""
+        """A further stream of each row, for this step and the next ones: steps · N rows."""
+        self._streams += 1
         later = indices(steps, torch.long, self.device) * _signed(_STEP * _GAMMA)
-        keys = self.keys + _word(_STEP // 2 * _GAMMA, self.device)
+        keys = self.keys + _word((_STEP - self._streams * _STREAM) * _GAMMA, self.device)
         return Rng((later.unsqueeze(1) + keys).view(-1), self.device)
 
     def normal(self, *shape: int) -> Tensor:

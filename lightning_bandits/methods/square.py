@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lightning_bandits.core.constants import constant, indices, made_once
+from lightning_bandits.core.lookahead import looks_ahead
 from lightning_bandits.core.losses import LossName
 from lightning_bandits.core.method import Method
 from lightning_bandits.core.oracle import Oracle
@@ -97,10 +98,11 @@ class Square(Method[State]):
         start = threat.project(clean + threat.epsilon * change.to(clean.dtype), clean).contiguous()
         return State(start, oracle.loss(oracle.clean_scores), torch.zeros_like(oracle.goal.labels))
 
+    @looks_ahead
     def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         image, clean = state.image, oracle.clean
         # A new row's starting pattern is queried as it is, and always kept.
-        first = state.steps == 0 if oracle.youngest == 0 else None
+        first = state.steps == 0 if oracle.lookahead.youngest == 0 else None
         to_beat = state.loss if first is None else state.loss.masked_fill(first, -torch.inf)
         if isinstance(threat, L2):
             moved = _move_mass(image, clean, self._sides(state.steps, clean)[0], threat, rng)
@@ -109,6 +111,8 @@ class Square(Method[State]):
             return State(image, loss, state.steps + 1)
 
         # A square is a small part of the image, so it is painted in place, and wiped if it fails.
+        if not oracle.lookahead.direct:
+            image = image.clone(memory_format=torch.contiguous_format)
         stroke = oracle.lookahead.next(partial(self._draw_stroke, clean), rng, state.steps)
         canvas, pixels = image.flatten(2), stroke.pixels.expand(-1, clean.shape[1], -1)
         old = canvas.gather(2, pixels)

@@ -10,6 +10,7 @@ from torch.linalg import vector_norm
 from torch.nn.functional import adaptive_avg_pool2d, softplus
 
 from lightning_bandits.core.constants import constant, made_once
+from lightning_bandits.core.lookahead import looks_ahead
 from lightning_bandits.core.losses import LossName
 from lightning_bandits.core.method import Method
 from lightning_bandits.core.oracle import Answer, Oracle
@@ -108,6 +109,7 @@ class Texture(Method[State]):
         bands, places = Arms.empty(response), Arms.empty(room)
         return State(clean, loss, steps, swing, response, leaning, bands, places, room)
 
+    @looks_ahead
     def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         move = self.propose(state, oracle, threat, rng)
         answer = oracle.query(move.image)
@@ -116,7 +118,7 @@ class Texture(Method[State]):
     def propose(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> Move:
         """The next image to ask about."""
         style, clean = style_for(threat), oracle.clean
-        opening = state.steps < self.opening if oracle.youngest < self.opening else None
+        opening = state.steps < self.opening if oracle.lookahead.youngest < self.opening else None
         lots = oracle.lookahead.next(partial(self._draw, style, clean), rng, state.steps)
 
         band = pick(self._band_odds(state, style), lots.band)

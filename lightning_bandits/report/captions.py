@@ -9,8 +9,8 @@ from torch import Tensor
 
 from lightning_bandits.runs.pictures import as_picture, magnified
 
-_LEAST_SIDE = 160  # pixels; small images are enlarged so that the words fit
-_LINE, _GAP = 20, 4
+_LEAST_SIDE = 192  # pixels; small images are enlarged so that the words fit
+_LINE, _GAP = 24, 4
 
 
 def captioned_example(clean: Tensor, example: Tensor, label: str, prediction: str) -> np.ndarray:
@@ -46,4 +46,4 @@ def _fitted(text: str, width: int) -> str:
 @cache
 def _font() -> ImageFont.FreeTypeFont:
     # Matplotlib's font has far more alphabets than Pillow's own.
-    return ImageFont.truetype(str(files("matplotlib") / "mpl-data/fonts/ttf/DejaVuSans.ttf"), 15)
+    return ImageFont.truetype(str(files("matplotlib") / "mpl-data/fonts/ttf/DejaVuSans.ttf"), 18)

@@ -8,6 +8,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 import lightning_bandits as lb
+from lightning_bandits.core.engine import Engine, Step
+from lightning_bandits.core.method import settle
+from lightning_bandits.core.scores import Scorer
 from scripts.experiments import print_table
 
 METHODS: tuple[lb.Method, ...] = (
@@ -52,19 +55,9 @@ class Counts(NamedTuple):
     syncs: float
 
 
-def count_in_a_step(method: lb.Method, threat: lb.Threat, rows: int, steps: int = 24) -> Counts:
+def count_in_a_step(method: lb.Method, threat: lb.Threat, rows: int, steps: int = 66) -> Counts:
     """The mean, the victim's aside, over steps that retire nothing; for FGSM, its only step."""
     marks: list[Counts] = []
-
-    class Marked(type(method)):  # type: ignore[misc]
-        def step(self, state: Any, oracle: lb.Oracle, *others: Any) -> Any:
-            marks.append(Counts(counter.operations, counter.syncs))
-            if len(marks) > steps:
-                oracle.give_up()
-            state = super().step(state, oracle, *others)
-            if isinstance(method, lb.FGSM):
-                marks.append(Counts(counter.operations, counter.syncs))
-            return state
 
     def victim(images: Tensor) -> Tensor:
         counter.paused = True
@@ -73,10 +66,21 @@ def count_in_a_step(method: lb.Method, threat: lb.Threat, rows: int, steps: int 
         return scores
 
     images = torch.rand(rows, 3, 32, 32, generator=torch.Generator().manual_seed(0))
+    labels, ids = torch.zeros(rows, dtype=torch.long), [str(row) for row in range(rows)]
+    method, rules = settle(method, threat, 10**6, "all", "float", targeted=False)
+
+    def mark(step: Step | None = None) -> None:
+        marks.append(Counts(counter.operations, counter.syncs))
+        if step and len(marks) > steps:
+            step.ended.fill(True)
+
     for _ in range(2):  # the first makes the constants
+        engine = Engine(Scorer(victim, "logits"), method, rules, 0, rows, on_step=mark)
         marks.clear()
+        list(engine.feed(ids, images, labels, None))
         with Counter() as counter:
-            lb.run_attack(victim, images, torch.zeros(rows), Marked(**vars(method)), threat, 10**6)
+            mark()
+            list(engine.drain())
     kept = marks[2:] or marks  # in the first two steps the engine looks at torch's generator
     return Counts(*((b - a) / (len(kept) - 1) for a, b in zip(kept[0], kept[-1], strict=True)))
 
@@ -84,7 +88,7 @@ def count_in_a_step(method: lb.Method, threat: lb.Threat, rows: int, steps: int 
 def report() -> None:
     rows = []
     for method, threat in CASES:
-        few, many = (count_in_a_step(method, threat, n, steps=12) for n in (8, 128))
+        few, many = (count_in_a_step(method, threat, n) for n in (8, 128))
         name = f"{type(method).__name__}, {type(threat).__name__}"
         growth = many.operations / few.operations
         rows.append([name, f"{many.operations:.0f}", f"{growth:.2f}", f"{many.syncs:.3g}"])

@@ -124,3 +124,27 @@ def test_a_candidate_that_is_overwritten_after_its_query_is_still_the_example():
         return state
 
     assert torch.equal(attack(advance=careless).adversarial, attack().adversarial)
+
+
+@pytest.mark.parametrize("inner", [lb.Square(), lb.Texture()])
+def test_a_method_may_wrap_and_repeat_the_steps_of_ours(inner):
+    inner = inner.resolve(lb.Linf(0.1), targeted=False)
+
+    class Wrapper(lb.Method):
+        def init(self, *arguments):
+            return inner.init(*arguments)
+
+        def step(self, state, oracle, *others):
+            before = state.image.clone()
+            stepped = inner.step(state, oracle, *others)
+            assert torch.equal(state.image, before)
+            return inner.step(stepped, oracle, *others) if self.twice else stepped
+
+    def run(method, **options):
+        return lb.run_attack(net(), IMAGES, LABELS, method, lb.Linf(0.04), 60, **options)
+
+    Wrapper.twice = False
+    assert torch.equal(run(Wrapper()).adversarial, run(inner).adversarial)
+    Wrapper.twice = True
+    assert run(Wrapper()).success.any()
+    assert torch.equal(run(Wrapper()).adversarial, run(Wrapper(), batch_size=2).adversarial)

@@ -44,7 +44,14 @@ def test_signs_and_integers_are_even():
 
 def test_rows_calls_steps_seeds_and_the_stream_ahead_are_unrelated():
     first = rng(range(2))
-    streams = [first, first, Rng(first.next_keys(), CPU), first.ahead(2), rng(range(2), seed=1)]
+    streams = [
+        first,
+        first,
+        Rng(first.next_keys(), CPU),
+        first.ahead(2),
+        first.ahead(1),
+        rng(range(2), seed=1),
+    ]
     draws = torch.cat([stream.normal(20_000) for stream in streams])
     assert (draws.corrcoef() - torch.eye(len(draws))).abs().max() < 0.03
 
@@ -65,12 +72,14 @@ def test_looking_ahead_gives_what_each_step_would_draw_as_rows_leave():
     def make(rng, steps):
         return Arms(rng.uniform(2), steps)
 
-    lookahead, keys, steps = Lookahead(), rng(range(5)).keys, torch.arange(5) * 10
+    lookahead, keys, steps = Lookahead(direct=True), rng(range(5)).keys, torch.arange(5) * 10
     for step in range(40):
         if step in (5, 6, 20):
             staying = np.arange(1, len(keys))
             lookahead.keep(staying, len(keys))
             keys, steps = keys[staying], steps[staying]
         now = Rng(keys, CPU)
-        assert all(map(torch.equal, lookahead.next(make, now, steps), make(now.ahead(1), steps)))
+        assert all(
+            map(torch.equal, lookahead.next(make, now, steps), make(Rng(keys, CPU).ahead(1), steps))
+        )
         keys, steps = now.next_keys(), steps + 1
