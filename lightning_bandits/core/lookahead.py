@@ -15,7 +15,7 @@ from lightning_bandits.core.rng import Rng
 from lightning_bandits.core.rows import Rows, take
 
 _MOST_STEPS = 32
-_MOST_BYTES = 2**21
+_MOST_BYTES = 2**14  # for each row
 
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -56,7 +56,7 @@ class Lookahead:
             later = indices(self._steps, steps.dtype, steps.device).view(-1, *[1] * steps.ndim)
             self._made = make(rng.ahead(self._steps), (later + steps).flatten(0, 1))
             self._used, self._size = 0, self._steps * rows
-            if 2 * sum(part.nbytes for part in self._made) <= _MOST_BYTES:
+            if 2 * sum(part.nbytes for part in self._made) <= rows * _MOST_BYTES:
                 self._steps = min(2 * self._steps, _MOST_STEPS)
         self._used += rows
         return take(self._made, slice(self._used - rows, self._used))

@@ -59,7 +59,7 @@ class AttackFigures(Metric):
     def compute(self) -> dict[str, Any]:
         fooled, survived, misclassified, errors = self.statuses.tolist()
         judged, correct = self.clean.tolist()
-        needed, attacked = dim_zero_cat(self.needed).tolist(), fooled + survived
+        needed, attacked = dim_zero_cat(self.needed).tolist() if fooled else [], fooled + survived
         decided = attacked + misclassified
         robust = {"robust_accuracy": survived / decided if decided else None}
         return {

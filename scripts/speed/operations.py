@@ -76,9 +76,10 @@ def count_in_a_step(method: lb.Method, threat: lb.Threat, rows: int, steps: int 
 
     for _ in range(2):  # the first makes the constants
         engine = Engine(Scorer(victim, "logits"), method, rules, 0, rows, on_step=mark)
+        counter = Counter()
         marks.clear()
         list(engine.feed(ids, images, labels, None))
-        with Counter() as counter:
+        with counter:
             mark()
             list(engine.drain())
     kept = marks[2:] or marks  # in the first two steps the engine looks at torch's generator
