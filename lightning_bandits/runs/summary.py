@@ -2,6 +2,7 @@
 
 import platform
 import shlex
+import sys
 from importlib.metadata import version
 from typing import Any
 
@@ -23,7 +24,7 @@ def summarise(run: Run, device: str) -> dict[str, Any]:
         seconds[attempt] = max(seconds.get(attempt, 0), tally.seconds)
     return {
         "format_version": FORMAT_VERSION,
-        "versions": versions | {name: version(name) for name in LIBRARIES},
+        "versions": versions | {name: _version_of(name) for name in LIBRARIES},
         "device": device,
         "white_box": run.manifest["white_box"],
         "budget": model["budget"],
@@ -33,6 +34,12 @@ def summarise(run: Run, device: str) -> dict[str, Any]:
         "retried_requests": sum(tally.retries for tally in tallies.values()),
         "seconds": round(sum(seconds.values()), 1),
     }
+
+
+def _version_of(library: str) -> str:
+    """From the module where it is loaded, since reading a package's metadata is slow."""
+    module = sys.modules.get("PIL" if library == "pillow" else library)
+    return str(getattr(module, "__version__", None) or version(library)).partition("+")[0]
 
 
 def closing_words(run: Run) -> str:
