@@ -114,6 +114,11 @@ class AttackModule(LightningModule):
         self, data: ImageNetDataModule | None, seed: int, device: torch.device, dtype: torch.dtype
     ) -> None:
         """Does the next `setup` now, so that bad input is refused before any rank is started."""
+        if device.type not in ("cpu", "cuda"):
+            raise InputError(
+                f"The losses need float64, which {device.type} lacks. Give the Trainer "
+                "accelerator='cpu'."
+            )
         require_precision(self.method, dtype)
         self.seed, self.precision_dtype, self.data = seed, dtype, data
         self.opened, self._tuning_passes, self._clean_passes = None, 0, 0
@@ -131,7 +136,7 @@ class AttackModule(LightningModule):
         """Loads the victim on this rank's device, and opens an ImageNetDataModule for it."""
         if not self._prepared:
             data = self.trainer.datamodule  # type: ignore[attr-defined]
-            data = data if isinstance(data, ImageNetDataModule) else None
+            data = data if isinstance(data, ImageNetDataModule) and data.trainer else None
             device = self.trainer.strategy.root_device
             self.prepare(data, self.seed, device, _dtype_of(self.trainer.precision))
         self._prepared = False
@@ -156,7 +161,7 @@ class AttackModule(LightningModule):
         }
         self._reader: LoaderReader | None = None
         if not isinstance(getattr(loader, "dataset", None), Batches):
-            self.data = self.opened = None  # a Trainer keeps the DataModule of an earlier call
+            self.data = self.opened = None  # a Trainer keeps the DataModule of a call that failed
             self._reader = LoaderReader(loader, trainer, self._all_gather)
         elif self.opened is None:
             raise InputError(

@@ -35,7 +35,7 @@ def main() -> None:
     slow.add_argument(
         "--timed_steps", type=int, help="also time this many steps of a plain loop, and scale them"
     )
-    parser.add_argument("--budget", type=int, help="1,000 for a fast victim, 50 for the ResNets")
+    parser.add_argument("--budget", type=int, default=1000)
     options = parser.parse_args()
     if bool(options.victim) != bool(options.arrays):
         parser.error("--victim and --arrays go together")

@@ -101,6 +101,8 @@ def test_a_module_and_a_trainer_serve_again_on_other_data(toy_data):
     for data, count in ((folder_data(toy_data), 10), (LOADER, 11), (folder_data(toy_data), 10)):
         assert sum(map(len, again.predict(module, data))) == count
         assert module.figures.compute()["images"] == count
+    grey = DataLoader([(image[:1], label) for image, label in DATASET], 4)
+    assert sum(map(len, again.predict(attack(net((1, 16, 16))), grey))) == 11
 
 
 def test_every_pass_is_a_clean_prediction_a_query_or_an_audit():
@@ -152,6 +154,7 @@ def test_the_process_and_the_users_model_are_left_as_they_were(toy_data, monkeyp
         (lambda: attack(Timm(), outputs="logits"), r"Timm\(outputs"),
         (lambda: attack(target="worst"), "random, least_likely, file"),
         (lambda: attack(batch_size=0), "batch_size"),
+        (lambda: attack().prepare(None, 0, torch.device("mps"), torch.float32), "accelerator="),
         (lambda: outcomes(attack(target=7), LOADER), "0 to 4"),
         (lambda: outcomes(attack(), [LOADER, LOADER]), "ConcatDataset"),
         (lambda: outcomes(attack(), LOADER, precision="bf16-true"), "bf16-mixed"),

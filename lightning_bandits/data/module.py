@@ -102,6 +102,10 @@ class ImageNetDataModule(LightningDataModule):
         if not (self.items or getattr(module, "opens_data", False)):
             self.open(None, seed=0)
 
+    def teardown(self, stage: str) -> None:
+        """A Trainer keeps its last DataModule. It sets `trainer` again only if given it again."""
+        self.trainer = None
+
     def open_with(
         self, classifier: Classifier, outputs: Outputs, seed: int, device: torch.device
     ) -> Opened:

@@ -40,7 +40,7 @@ def report(options: argparse.Namespace) -> None:
     labels, (channels, *size) = torch.from_numpy(classes).long(), images.shape[1:]
     model = Factory(options.victim, size=size, channels=channels).load().model
     assert isinstance(model, nn.Module)
-    threat, budget = Linf(options.epsilon), options.budget or 1000
+    threat, budget = Linf(options.epsilon), options.budget
     batch = best_size(model, images, (32, 64, 128, 256, 512, 1024), 0.2)
 
     def ours(method: Method) -> float:

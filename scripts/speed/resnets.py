@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from collections import defaultdict
 
 import torch
 from torch import Tensor
@@ -14,33 +15,38 @@ from lightning_bandits.victims import Timm
 from scripts.experiments import correct_images, data_flags, print_table
 from scripts.speed.timing import best_size, rate, spread_of, time_predict
 
+SHORT = 30  # the budget for comparing the tuned path with the plain one
+
 
 def report(options: argparse.Namespace) -> None:
-    rows = []
-    for name in ("resnet18.a1_in1k", "resnet50.a1_in1k"):
+    figures = defaultdict(list)
+    for title, name in (("ResNet-18", "resnet18.a1_in1k"), ("ResNet-50", "resnet50.a1_in1k")):
         classifier = Timm(name).load()
         ids, images, labels, read = correct_images(options, classifier, options.images)
-        batch = best_size(classifier.model, images, (1, 2, 4, 8, 16, 32), 0.5)
         flags = ["--config=linf_td", "--cosine=false", f"--model.victim.name={name}"]
         flags += ["--data.offset=200", f"--data.limit={read}", *data_flags(options)]
-        flags += [f"--model.budget={options.budget or 50}"]
-        bare, tuned, untuned, plain = [], [], [], []
         for _ in range(options.rounds):
-            speed, records = time_predict(flags)
-            bare.append(rate(classifier.model, images, batch, 3))
-            tuned.append(speed / bare[-1])
-            untuned.append(time_predict([*flags, "--model.tuned=false"])[0] / bare[-1])
+            tuned, plain = (
+                time_predict([*flags, f"--model.budget={SHORT}", f"--model.tuned={choice}"])[0]
+                for choice in (True, False)
+            )
+            figures[f"{title}: the tuned path over the plain one"].append(tuned / plain)
+        if title != "ResNet-18":
+            continue
+
+        batch = best_size(classifier.model, images, (1, 2, 4, 8, 16, 32), 0.5)
+        for _ in range(options.rounds):
+            before = rate(classifier.model, images, batch, 5)
+            speed, records = time_predict([*flags, f"--model.budget={options.budget}"])
+            bare = (before + rate(classifier.model, images, batch, 5)) / 2
+            figures[f"{title}: bare images a second, at batch {batch}"].append(bare)
+            figures[f"{title}: predict over the bare model"].append(speed / bare)
             if options.timed_steps:  # its fixed batch goes on until the slowest image ends
                 steps = max(record["probe_queries"] for record in records) // 2
                 seconds = steps * _plain_step(classifier, ids, images, labels, options.timed_steps)
-                plain.append(seconds * speed / sum(record["queries"] for record in records))
-        figures = [spread_of(values) if values else "" for values in (tuned, untuned, plain)]
-        rows.append([name, f"{spread_of(bare, '.0f')} at batch {batch}", *figures])
-    print_table(
-        "victim | bare images a second | predict over that | with --model.tuned false "
-        "| a plain loop's time over predict's",
-        rows,
-    )
+                ours = sum(record["queries"] for record in records) / speed
+                figures[f"{title}: a plain loop's time over predict's"].append(seconds / ours)
+    print_table("queries a second | figure", [[k, spread_of(v)] for k, v in figures.items()])
 
 
 @torch.no_grad()
