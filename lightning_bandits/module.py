@@ -16,7 +16,7 @@ from lightning_bandits.core.isolation import full_float32, ordinary_tensors
 from lightning_bandits.core.method import Method, require_precision, settle
 from lightning_bandits.core.outcomes import Outcome
 from lightning_bandits.core.rules import Count, PixelKind
-from lightning_bandits.core.scores import Model, Outputs
+from lightning_bandits.core.scores import OUTPUTS, Model, Outputs
 from lightning_bandits.core.settings import require_choice, require_count
 from lightning_bandits.core.targets import TargetRule
 from lightning_bandits.core.threats import LEVELS, Threat
@@ -310,7 +310,7 @@ _TARGET_RULES = ("random", "least_likely", "file")
 
 
 def _check_victim(victim: object, outputs: Outputs) -> None:
-    require_choice("outputs", outputs, ("auto", "logits", "probabilities"))
+    require_choice("outputs", outputs, OUTPUTS)
     if isinstance(victim, type) or not (isinstance(victim, Victim) or callable(victim)):
         raise InputError(
             "victim must be a module, a function, or settings such as Timm('resnet18.a1_in1k'), "

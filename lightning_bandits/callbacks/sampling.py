@@ -12,11 +12,11 @@ from torch import Tensor
 
 from lightning_bandits.callbacks.base import Observer
 from lightning_bandits.callbacks.logs import SHOWN, log_curve
+from lightning_bandits.core.contract import ContractError, blaming
 from lightning_bandits.core.engine import Step
 from lightning_bandits.core.ledger import Counts, Flags
 from lightning_bandits.core.outcomes import Outcome
 from lightning_bandits.core.rows import cosine, take
-from lightning_bandits.errors import InputError
 from lightning_bandits.module import AttackModule
 from lightning_bandits.runs.curves import MeanCurve, Points, cosine_grid, query_grid
 from lightning_bandits.runs.records import ATTACKED
@@ -134,10 +134,11 @@ class GradientCosine(_Sampler):
             self._possible = False
             return
         if not isinstance(estimate, Tensor) or estimate.shape != origin.shape:
-            raise InputError(
-                f"{type(module.method).__name__} breaks the contract of Method: estimate must "
-                f"return None, or a tensor of the shape of state.image, here {list(origin.shape)}."
-            )
+            with blaming(module.method):
+                raise ContractError(
+                    "estimate must return None, or a tensor of the shape of state.image, here "
+                    f"{list(origin.shape)}."
+                )
         goal = take(step.ledger.goal, due)
         _, gradient = module.auditor.gradient(origin, goal, module.rules.loss)
         values = [_short(value) for value in cosine(estimate, gradient).tolist()]

@@ -1,6 +1,7 @@
 """Checks that a method keeps its side of the contract, and says how if it doesn't."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -15,6 +16,16 @@ class ContractError(InputError):
 
 class NotWhiteBox(ContractError, PermissionError):
     """A black-box method asked for a gradient."""
+
+
+@contextmanager
+def blaming(method: object) -> Iterator[None]:
+    """Has a `ContractError` name the method."""
+    try:
+        yield
+    except ContractError as error:
+        error.args = (f"{type(method).__name__} breaks the contract of Method: {error}",)
+        raise
 
 
 def check_state(state: Any, clean: Tensor, origin: str) -> None:

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lightning_bandits.core.contract import ContractError, check_alike, check_state
+from lightning_bandits.core.contract import ContractError, blaming, check_alike, check_state
 from lightning_bandits.core.ledger import Counts, Flags, Ledger
 from lightning_bandits.core.lookahead import Lookahead
 from lightning_bandits.core.losses import Goal
@@ -131,7 +131,7 @@ class Engine:
                 rows = take(waiting, slice(admitted, admitted + room))
                 admitted += len(rows.ids)
                 if self.in_flight:
-                    with self._blaming_the_method():
+                    with blaming(self.method):
                         check_alike(self._rows.state, rows.state)
                     rows = refill(self._rows, self._staying, rows)
                 self._rows, self._staying, self.in_flight = rows, None, len(rows.ids)
@@ -195,7 +195,7 @@ class Engine:
         versions = {name: tensor._version for name, tensor in lent.items()}
         watching = self._steps < 2 and not self.scorer.randomised
         generator = torch.get_rng_state() if watching else None
-        with self._blaming_the_method(), torch.no_grad():
+        with blaming(self.method), torch.no_grad():
             yield
             for name, tensor in lent.items():
                 if tensor._version != versions[name]:
@@ -208,14 +208,6 @@ class Engine:
                 "or the victim draws from torch's global generator, so results may change with "
                 "the batch size and on resuming. A method should draw from rng alone."
             )
-
-    @contextmanager
-    def _blaming_the_method(self) -> Iterator[None]:
-        try:
-            yield
-        except ContractError as error:
-            error.args = (f"{type(self.method).__name__} breaks the contract of Method: {error}",)
-            raise
 
     def _warn(self, words: str) -> None:
         if words not in self._warned:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 import torch
 from torch import Tensor
 
-from lightning_bandits.core.contract import ContractError
+from lightning_bandits.core.contract import ContractError, blaming
 from lightning_bandits.core.losses import LOSSES, LossName
 from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.rng import Rng
@@ -97,12 +97,13 @@ def settle(
                 f"vanish in rounding. With uint8 pixels these configs work: {LARGE_MOVES}, l2_gfcs."
             )
         threat = threat.for_uint8()
-    name, method = type(method).__name__, method.resolve(threat, targeted)
-    if not isinstance(method, Method):
-        raise ContractError(
-            f"{name} breaks the contract of Method: resolve returned {method!r}. Return the "
-            "method, as self or self.with_defaults(...)."
-        )
+    with blaming(method):
+        method = method.resolve(threat, targeted)
+        if not isinstance(method, Method):
+            raise ContractError(
+                f"resolve returned {method!r}. Return the method, as self or "
+                "self.with_defaults(...)."
+            )
     loss: LossName = getattr(method, "loss", None) or "margin"
     require_choice("loss", loss, LOSSES)
     return method, Rules(threat, loss, int(budget), count, pixels == "uint8", method.white_box)

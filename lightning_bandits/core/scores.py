@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 Model = Callable[[Tensor], Any]
 Outputs = Literal["auto", "logits", "probabilities"]
 
+OUTPUTS = ("auto", "logits", "probabilities")
 INSPECTED = 4  # images, each sent twice
 REPEAT_TOLERANCE = 1e-4  # of the scores' range; above kernel noise, below any real randomness
 FLOOR = -1e4  # stands in for the log of a probability of 0
@@ -30,7 +31,7 @@ class Scorer:
     def __init__(
         self, model: Model, outputs: Outputs = "auto", pass_size: int | None = None
     ) -> None:
-        require_choice("outputs", outputs, ("auto", "logits", "probabilities"))
+        require_choice("outputs", outputs, OUTPUTS)
         self.model = model
         self.outputs = outputs
         self.pass_size = pass_size

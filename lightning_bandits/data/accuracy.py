@@ -35,15 +35,15 @@ class Predictions:
     def of(self, ids: Sequence[str]) -> dict[str, int | None]:
         """Leaves out images that can't be read. None stands for scores with a NaN."""
         for batch in self.load([id_ for id_ in ids if id_ not in self._known]):
-            rows = [row for row, error in enumerate(batch.errors) if error is None]
-            if rows:
-                logits = self.predict(batch.images[rows].float() / 255)
+            readable = batch.readable()
+            if readable.ids:
+                logits = self.predict(readable.images)
                 self.class_count = logits.shape[1]
                 answers = zip(
                     logits.argmax(1).tolist(), logits.isnan().any(1).tolist(), strict=True
                 )
-                for row, (guess, failed) in zip(rows, answers, strict=True):
-                    self._known[batch.ids[row]] = None if failed else guess
+                for id_, (guess, failed) in zip(readable.ids, answers, strict=True):
+                    self._known[id_] = None if failed else guess
         return {id_: self._known[id_] for id_ in ids if id_ in self._known}
 
 

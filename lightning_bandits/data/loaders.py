@@ -52,7 +52,8 @@ class LoaderReader:
         """The images of this batch that this rank is to attack."""
         images, labels, *targets = _parts(batch, 2 + with_targets)
         images = as_images(images)
-        ids = self._indexed(batch_idx, len(images)) if self._sampler else self._streamed(images)
+        streamed = self._sampler is None
+        ids = self._streamed(images) if streamed else self._indexed(batch_idx, len(images))
         labels = as_classes(labels, len(images), "labels").to(images.device)
         aims = [as_classes(part, len(images), "targets").to(images.device) for part in targets]
         rows = np.flatnonzero([id_ is not None for id_ in ids])

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from lightning_bandits.runs.pictures import as_picture, magnified
+from lightning_bandits.runs.pictures import as_picture, magnification, magnified
 
 _LEAST_SIDE = 192  # pixels; small images are enlarged so that the words fit
 _LINE, _GAP = 24, 4
@@ -16,10 +16,9 @@ _LINE, _GAP = 24, 4
 def captioned_example(clean: Tensor, example: Tensor, label: str, prediction: str) -> np.ndarray:
     """The clean image, the magnified perturbation and the result, as uint8 [H, W, 3]."""
     change = example - clean
-    gain = 0.5 / max(float(change.abs().max()), 1e-12)
     panels = (
         (clean, "clean", label),
-        (magnified(change), "perturbation", f"× {gain:.3g}"),
+        (magnified(change), "perturbation", f"× {magnification(change):.3g}"),
         (example, "adversarial", prediction),
     )
     zoom = -(-_LEAST_SIDE // max(clean.shape[1:]))

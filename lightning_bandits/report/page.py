@@ -13,7 +13,7 @@ from torch import Tensor
 from lightning_bandits.report import formats, plots
 from lightning_bandits.report.comparison import Comparison, Entry
 from lightning_bandits.runs.folder import Folder
-from lightning_bandits.runs.pictures import magnified, png_bytes, read_png
+from lightning_bandits.runs.pictures import magnification, magnified, png_bytes, read_png
 
 GALLERY = 3  # examples from each run
 
@@ -62,7 +62,7 @@ def _gallery(entry: Entry) -> Iterator[dict[str, Any]]:
     for id_ in [id_ for id_ in entry.needed if folder.clean_picture(id_).exists()][:GALLERY]:
         record, example = entry.by_id[id_], entry.run.examples[id_]
         clean = read_png(folder.clean_picture(id_))
-        gain = 0.5 / max(float((example - clean).abs().max()), 1e-12)
+        gain = magnification(example - clean)
         yield {
             "entry": entry,
             "id": id_,

@@ -25,6 +25,11 @@ def as_picture(image: Tensor) -> Image.Image:
     return Image.fromarray(pixels[..., 0] if len(image) == 1 else pixels)
 
 
+def magnification(change: Tensor) -> float:
+    """The factor by which `magnified` stretches a perturbation."""
+    return 0.5 / max(float(change.abs().max()), 1e-12)
+
+
 def magnified(change: Tensor) -> Tensor:
     """A perturbation stretched over [0, 1], with no change at mid-grey."""
     return 0.5 + change / (2 * change.abs().max().clamp(min=1e-12))
