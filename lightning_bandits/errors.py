@@ -13,6 +13,16 @@ class VictimError(RuntimeError):
     """The victim stopped answering. The run can be resumed. Exit status 3."""
 
 
+class TurnedRandom(VictimError, ValueError):
+    """The victim proved random after successes were handed out that one recheck had confirmed."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "The victim sometimes answers the same image differently, which start-up didn't show, "
+            "so the successes so far are in doubt. Set `randomised` to true, and run again."
+        )
+
+
 class RankError(RuntimeError):
     """Another process of this run failed. The run can be resumed."""
 

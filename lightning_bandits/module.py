@@ -1,6 +1,7 @@
 """The LightningModule: a frozen classifier, and the engine fed from `predict_step`."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterator
 from numbers import Integral
 from typing import Any, Literal, TypeVar
@@ -11,19 +12,22 @@ from torch import Tensor, distributed
 
 from lightning_bandits.api.inputs import require_8_bit_neighbours
 from lightning_bandits.api.sizing import batch_size_for
+from lightning_bandits.core.cautions import Caution, count_signs, find_cautions, warn_of
 from lightning_bandits.core.engine import Engine, Step
 from lightning_bandits.core.isolation import full_float32, ordinary_tensors
+from lightning_bandits.core.judge import Judge
 from lightning_bandits.core.method import Method, require_precision, settle
 from lightning_bandits.core.outcomes import Outcome
+from lightning_bandits.core.readings import OUTPUTS, Outputs
 from lightning_bandits.core.rules import Count, PixelKind
-from lightning_bandits.core.scores import OUTPUTS, Model, Outputs
+from lightning_bandits.core.scores import Model
 from lightning_bandits.core.settings import require_choice, require_count
 from lightning_bandits.core.targets import TargetRule
 from lightning_bandits.core.threats import LEVELS, Threat
 from lightning_bandits.data import Batch, ImageNetDataModule
 from lightning_bandits.data.loaders import LoaderReader
 from lightning_bandits.data.loading import Batches
-from lightning_bandits.errors import InputError
+from lightning_bandits.errors import InputError, TurnedRandom
 from lightning_bandits.methods.bandits import Bandits
 from lightning_bandits.methods.surrogate import Surrogate
 from lightning_bandits.priors.surrogates.ensemble import ensembles_of
@@ -60,6 +64,8 @@ class AttackModule(LightningModule):
             file's target column.
         tiles: Tiles along each side, if the method has a Tiles prior. It lets one overlay serve
             every method.
+        randomised: The victim's answers are random. Otherwise that is found out from them.
+        clip_probes: Keep finite-difference probes inside [0, 1], for a victim that needs it.
         tuned: Send the queries to a faster copy of the victim, where one gives the same scores.
         seed: With an image's id, sets its draws.
         batch_size: Images in flight on each device. Unset: the DataModule's, or else chosen from
@@ -81,6 +87,8 @@ class AttackModule(LightningModule):
         target: int | Literal["random", "least_likely", "file"] | None = None,
         tiles: int | None = None,
         *,
+        randomised: bool = False,
+        clip_probes: bool = False,
         tuned: bool = True,
         seed: int = 0,
         batch_size: int | None = None,
@@ -93,11 +101,14 @@ class AttackModule(LightningModule):
             target = int(target)
         elif target is not None:
             require_choice("target, if not a class index,", target, _TARGET_RULES)
-        self.method, self.rules = settle(method, threat, budget, count, pixels, target is not None)
+        self.method, self.rules = settle(
+            method, threat, budget, count, pixels, target is not None, clip_probes
+        )
         if tiles is not None and isinstance(self.method, Bandits):
             self.method = self.method.with_tile_count(tiles)
         self.victim, self.threat, self.target = victim, self.rules.threat, target
         self.budget, self.count, self.pixels, self.tiles = budget, count, pixels, tiles
+        self.randomised, self.clip_probes = randomised, clip_probes
         self.tuned, self.seed, self.batch_size = tuned, seed, batch_size
         self.outputs = victim.outputs if isinstance(victim, Victim) else outputs
         if self.threat.epsilon != threat.epsilon:
@@ -105,6 +116,7 @@ class AttackModule(LightningModule):
 
         self.figures = AttackFigures(budget, count, targeted=target is not None)
         self.tally = Tally()  # of this rank
+        self.cautions: list[Caution] = []  # once a Trainer's predict has ended
         # A job turns this off: its ranks may end days apart, so they meet in the run folder.
         self.meets_at_end = True
         self.opened: Opened | None = None
@@ -121,10 +133,12 @@ class AttackModule(LightningModule):
             )
         require_precision(self.method, dtype)
         self.seed, self.precision_dtype, self.data = seed, dtype, data
-        self.opened, self._tuning_passes, self._clean_passes = None, 0, 0
+        self.opened, self._tuning_passes, self.tally = None, 0, Tally()
         self.classifier = load_victim(self.victim, device, dtype == torch.float64)
         if data is not None:
-            self._accept(data.open_with(self.classifier, self.outputs, seed, device))
+            self._accept(
+                data.open_with(self.classifier, self.outputs, seed, device, self.randomised)
+            )
             if self.target == "file" and all(item.target is None for item in data.items):
                 raise InputError(
                     "`target` file needs a target column in the label file, such as TargetClass. "
@@ -140,10 +154,18 @@ class AttackModule(LightningModule):
             device = self.trainer.strategy.root_device
             self.prepare(data, self.seed, device, _dtype_of(self.trainer.precision))
         self._prepared = False
-        self.tally = Tally()
+        self.tally, self.cautions = Tally(), []
+        self._signs: Counter[str] = Counter()
         self.engine: Engine | None = None
         meets = self.meets_at_end and self.trainer.world_size > 1
         self.figures = AttackFigures(self.budget, self.count, self.target is not None, meets)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        raise InputError(
+            f"Lightning is about to load {self.trainer.ckpt_path} over the victim. Under SLURM it "
+            "does so with any hpc_ckpt_*.ckpt in the Trainer's default_root_dir: give it an empty "
+            "folder. Otherwise leave ckpt_path out, and load the weights into the victim yourself."
+        )
 
     def on_predict_model_eval(self) -> None:
         """Leaves the modes alone: the classifier keeps its model in eval mode itself."""
@@ -180,17 +202,21 @@ class AttackModule(LightningModule):
         outcomes = []
         with full_float32(), ordinary_tensors():
             for outcome in self._attack(batch, batch_idx):
+                self._mind_randomness()
                 self.tally.count(outcome.status, self.engine.in_flight if self.engine else 0)
                 for hook in self._hooks["on_image_end"]:
                     hook(self, outcome)
                 outcomes.append(outcome._replace(clean=None))  # a Trainer keeps them all
-            self.figures.update([outcome._asdict() for outcome in outcomes])
+            records = [outcome._asdict() for outcome in outcomes]
+            self.figures.update(records)
+            self._signs += count_signs(records)
         return outcomes
 
     def on_predict_epoch_end(self) -> None:
         if self._reader:
             self._reader.close()
         if self.meets_at_end:
+            self._gather_cautions()
             self.figures.update([])  # a rank may have had no batch
             figures = self.figures.compute()
             log_figures(self.trainer.loggers, figures, self.budget)
@@ -212,12 +238,13 @@ class AttackModule(LightningModule):
     @property
     def audit_passes(self) -> int:
         """Images that the victim saw besides the queries and one clean prediction for each."""
-        audited = self.opened.scorer.passes - self._clean_passes if self.opened else 0
+        audited = self.opened.scorer.passes - self.tally.clean_passes if self.opened else 0
         return self.classifier.startup_passes + self._tuning_passes + audited
 
     def _accept(self, opened: Opened) -> None:
         """Refuses what this victim and these images rule out."""
-        classifier, self.auditor, sample, classes = self.opened = opened
+        classifier, self.auditor, sample = self.opened = opened
+        classes = self.auditor.classes
         require_precision(self.method, classifier.pixel_dtype)
         if self.method.white_box and not classifier.differentiable:
             raise InputError(
@@ -232,18 +259,17 @@ class AttackModule(LightningModule):
         self.white_box = self.method.white_box or self._has_itself_as_surrogate(opened)
 
     def _start(self, opened: Opened) -> Engine:
-        classifier, auditor, sample, _ = opened
-        scorer = auditor.through(classifier)
+        classifier, auditor, sample = opened
+        scorer, self._known_random = auditor.scorer.through(classifier), auditor.randomised
         if not (self.method.white_box or auditor.randomised):
             dtype = self.precision_dtype if self.precision_dtype.itemsize < 4 else torch.float32
             tuned = tune(classifier, sample, dtype, self.tuned)
-            scorer, self._tuning_passes = auditor.through(tuned.forward), tuned.passes
+            scorer, self._tuning_passes = scorer.through(tuned.forward), tuned.passes
             log.info("Queries run on %s: %s.", self.device.type, tuned.description)
         size = self.batch_size or (self.data and self.data.batch_size)
         size = size or batch_size_for(classifier, self.method, sample)
-        self.engine = Engine(
-            scorer, self.method, self.rules, self.seed, size, auditor, self._on_step
-        )
+        judge = Judge(auditor, storing=True)
+        self.engine = Engine(scorer, judge, self.method, self.rules, self.seed, size, self._on_step)
         for hook in self._hooks["on_attack_start"]:
             hook(self)
         return self.engine
@@ -260,10 +286,10 @@ class AttackModule(LightningModule):
             if self.rules.uint8:
                 require_8_bit_neighbours(images, self.threat)
             if self.opened is None:
-                self._accept(inspect_victim(self.classifier, self.outputs, images))
+                self._accept(inspect_victim(self.classifier, self.outputs, images, self.randomised))
             assert self.opened is not None
             engine = self.engine or self._start(self.opened)
-            self._clean_passes += len(ids)
+            self.tally.clean_passes += len(ids)
             yield from engine.feed(ids, images, labels, self._aims(labels, targets))
         last = self.trainer.predict_loop.batch_progress.is_last_batch  # type: ignore[attr-defined]
         if self.engine and (last or (self._reader and self._reader.may_end_unannounced)):
@@ -283,8 +309,31 @@ class AttackModule(LightningModule):
     def _on_step(self, step: Step) -> None:
         self.tally.queries += step.sent
         self.tally.in_flight = len(step.ids)
+        self._mind_randomness()
         for hook in self._hooks["on_attack_step"]:
             hook(self, step)
+
+    def _mind_randomness(self) -> None:
+        """The attack goes on if the victim proves random while no success can have left."""
+        if self.engine and self.auditor.randomised and not self._known_random:
+            if self.tally.fooled or self.trainer.world_size > 1 or not self.meets_at_end:
+                raise TurnedRandom
+            self._known_random = True
+
+    def _gather_cautions(self) -> None:
+        seen = (self.auditor.randomised, self.white_box) if self.opened else None
+        signs, ranks = zip(*self._all_gather((self._signs, seen)), strict=True)
+        randomised = {rank[0] for rank in ranks if rank}
+        if len(randomised) > 1:
+            raise TurnedRandom
+        self.cautions = find_cautions(
+            sum(signs, Counter()),
+            randomised=any(randomised),
+            targeted=self.target is not None,
+            white_box=any(rank[1] for rank in ranks if rank),
+        )
+        if self.trainer.is_global_zero:
+            warn_of(self.cautions)
 
     def _all_gather(self, value: T) -> list[T]:
         values = [value] * self.trainer.world_size
@@ -296,7 +345,7 @@ class AttackModule(LightningModule):
     def _has_itself_as_surrogate(self, opened: Opened) -> bool:
         for ensemble in ensembles_of(self.method):
             if not isinstance(self.method, Surrogate):  # which can use a model for any classes
-                ensemble.require_classes(opened.sample, opened.classes)
+                ensemble.require_classes(opened.sample, opened.auditor.classes)
             if ensemble.holds(opened.classifier, opened.sample.device):
                 log.warning(
                     "A surrogate is the victim itself, so this run is white-box. For a black-box "

@@ -9,8 +9,8 @@ from statistics import mean
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
+from lightning_bandits.runs.figures import figures
 from lightning_bandits.runs.load import Run, load_run
-from lightning_bandits.runs.metrics import figures
 from scripts.experiments import data_flags, parser_with_data, predict, print_table
 
 METHODS = {"nes": "NES", "t": "Bandits-T", "td": "Bandits-TD"}

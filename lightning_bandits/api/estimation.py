@@ -1,25 +1,30 @@
 """The paper's gradient estimation problem (definition 1), at a fixed point."""
 
+import logging
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_bandits.api.inputs import as_classes, as_images, as_scoring
+from lightning_bandits.core.fingerprint import EXACT, Fingerprint
 from lightning_bandits.core.isolation import evaluating, full_float32
 from lightning_bandits.core.ledger import Ledger
 from lightning_bandits.core.losses import Goal, LossName
 from lightning_bandits.core.method import require_precision
 from lightning_bandits.core.oracle import Oracle
+from lightning_bandits.core.readings import Outputs
 from lightning_bandits.core.rng import Rng
 from lightning_bandits.core.rules import Rules
-from lightning_bandits.core.scores import Model, Outputs, Scorer
+from lightning_bandits.core.scores import Model, Scorer
 from lightning_bandits.core.settings import require_count
 from lightning_bandits.core.targets import require_classes
 from lightning_bandits.core.threats import L2, Threat
 from lightning_bandits.errors import InputError
 from lightning_bandits.methods.bandits import Bandits
 from lightning_bandits.methods.descent import Descent
+
+log = logging.getLogger(__name__)
 
 
 class GradientEstimate(NamedTuple):
@@ -71,7 +76,10 @@ def estimate_gradient(
     rng = Rng.for_images(seed, range(len(images)), device)
     generators = torch.random.fork_rng([device] if device.type == "cuda" else [])
     with generators, evaluating(model), full_float32(), torch.no_grad():
-        require_classes(labels, scorer.inspect(point), "label")
+        inspected, answers = scorer.inspect(point)
+        require_classes(labels, answers.shape[2], "label")
+        if (Fingerprint(inspected, answers).gap(answers[0], answers[1]) > EXACT).any():
+            log.warning("The model answers the same image differently each time, which adds noise.")
         loss = method.loss or "cross_entropy"
         oracle, ledger = endless_oracle(
             scorer, point, Goal(labels.to(device)), loss, method.white_box
@@ -85,8 +93,11 @@ def estimate_gradient(
             gradient = torch.zeros_like(point, dtype=torch.float32)
             for _ in range(rounds):
                 gradient += method.estimator(point, oracle, rng).gradient / rounds
-    if ledger.broken.any():
-        raise InputError("The model returned NaN or infinity, so there is no gradient to estimate.")
+    if ledger.failed.any():
+        raise InputError(
+            "The model returned NaN or infinity, so there is no gradient to estimate. Probes may "
+            "leave [0, 1]: if the model can't take that, have it clamp its input."
+        )
     queries = torch.from_numpy(ledger.queries)
     return GradientEstimate(gradient.to(images.device), queries.to(images.device))
 

@@ -12,12 +12,24 @@ from lightning_bandits.errors import InputError
 from lightning_bandits.module import AttackModule
 from lightning_bandits.runs import records
 from lightning_bandits.runs.describe import LENT_VICTIM, OWN_LOADER, arguments, describe
-from lightning_bandits.runs.folder import FORMAT_VERSION, Folder, write_json
-from lightning_bandits.runs.load import Run, load_run
+from lightning_bandits.runs.folder import FORMAT_VERSION, Folder, write_json, write_settings
+from lightning_bandits.runs.inputs import inputs_of
+from lightning_bandits.runs.load import Run
 from lightning_bandits.runs.summary import summarise
 from lightning_bandits.victims import Victim
 
-_MODEL_SETTINGS = ("method", "threat", "budget", "count", "pixels", "target", "tiles", "tuned")
+_MODEL_SETTINGS = (
+    "method",
+    "threat",
+    "budget",
+    "count",
+    "pixels",
+    "target",
+    "tiles",
+    "randomised",
+    "clip_probes",
+    "tuned",
+)
 
 
 def config_of(
@@ -53,7 +65,7 @@ def config_of(
 def manifest_of(module: AttackModule) -> dict[str, Any]:
     """`run.json`."""
     assert module.opened is not None
-    classifier, scorer, sample, _ = module.opened
+    classifier, auditor, sample = module.opened
     return {
         "format_version": FORMAT_VERSION,
         "white_box": module.white_box,
@@ -61,23 +73,34 @@ def manifest_of(module: AttackModule) -> dict[str, Any]:
             "name": classifier.name,
             "fingerprint": classifier.fingerprint,
             "shape": list(sample.shape[1:]),
-            "outputs": scorer.outputs,
-            "randomised": scorer.randomised,
+            "outputs": auditor.scorer.outputs,
+            "randomised": auditor.randomised,
             "class_names": classifier.class_names,
         },
+        "inputs": inputs_of(module.method, module.threat, sample),
     }
 
 
-def complete(folder: Folder, device: torch.device, images: int) -> Run:
-    """Merges the results, draws the curves and writes the summary. No rank may be writing."""
-    if (found := len(records.merge(folder))) < images:
+def complete(
+    folder: Folder,
+    manifest: dict[str, Any],
+    config: dict[str, Any],
+    device: torch.device,
+    images: int,
+) -> Run:
+    """Draws the curves, merges the results and writes the summary. No rank may be writing."""
+    run = Run(folder.path, config, manifest, records.read_all(folder), None)
+    if len(run.records) < images:
         raise InputError(
-            f"{folder.path} holds the results of {found:,} images, but the ranks finished "
-            f"{images:,}. Every rank needs the same folder, on a shared file system."
+            f"{folder.path} holds the results of {len(run.records):,} images, but the ranks "
+            f"finished {images:,}. Every rank needs the same folder, on a shared file system."
         )
-    run = load_run(folder.path)
     write_final_board(run)
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
     summary = summarise(run, name)
+    if folder.summary.exists():  # of the smaller run that this one extends
+        folder.summary.unlink()
+        write_settings(folder, manifest, config)
+    records.merge(folder)
     write_json(folder.summary, summary, indent=2)
     return replace(run, summary=summary)

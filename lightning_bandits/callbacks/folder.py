@@ -10,10 +10,12 @@ from lightning_bandits.callbacks.base import find_callback
 from lightning_bandits.callbacks.completion import complete, config_of, manifest_of
 from lightning_bandits.callbacks.results import ResultsWriter
 from lightning_bandits.callbacks.sampling import GradientCosine
+from lightning_bandits.core.fingerprint import Fingerprint
 from lightning_bandits.errors import InputError
 from lightning_bandits.module import AttackModule
-from lightning_bandits.runs.folder import ENTRIES, write_settings
+from lightning_bandits.runs.folder import write_settings
 from lightning_bandits.runs.locks import Locks
+from lightning_bandits.runs.pictures import write_fingerprint
 
 
 class RunFolder(ResultsWriter):
@@ -62,13 +64,20 @@ class RunFolder(ResultsWriter):
         module.tally.note_effort(
             module.audit_passes, module.classifier.retries, time.monotonic() - self._started
         )
-        if shares := module.gather((module.tally, self._settings)):
-            settings = next((settings for _, settings in shares if settings), None)
-            if settings:  # else no rank had an image
-                write_settings(self.folder, *settings)
-                for rank, (tally, _) in enumerate(shares):
-                    tally.save(self.folder, 1, rank)
-                complete(self.folder, module.device, sum(tally.images for tally, _ in shares))
+        known = None
+        if self._settings:  # the victim may have proved random since
+            self._settings[0]["victim"]["randomised"] = module.auditor.randomised
+            images, answers = module.auditor.fingerprint.images, module.auditor.fingerprint.answers
+            known = *self._settings, Fingerprint(images.cpu(), answers.cpu())
+        shares = module.gather((module.tally, known))
+        if known := next((known for _, known in shares if known), None):  # or no rank had an image
+            manifest, config, fingerprint = known
+            write_settings(self.folder, manifest, config)
+            write_fingerprint(self.folder, fingerprint)
+            for rank, (tally, _) in enumerate(shares):
+                tally.save(self.folder, 1, rank)
+            count = sum(tally.images for tally, _ in shares)
+            complete(self.folder, manifest, config, module.device, count)
         trainer.strategy.barrier()  # so that any rank may open the folder afterwards
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -84,8 +93,8 @@ class RunFolder(ResultsWriter):
         path = self.folder.path
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file. Give RunFolder a folder.")
-        for name in (self.folder.manifest.name, *ENTRIES):
-            if (path / name).exists():
+        for name in (self.folder.manifest.name, *self.folder.taken()):
+            if os.path.lexists(path / name):
                 raise InputError(
                     f"{path} already holds {name}, which this run would overwrite. Give RunFolder "
                     "a new folder. Only the predict command resumes a run."

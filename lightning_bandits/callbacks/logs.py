@@ -1,7 +1,8 @@
 """Sends curves and pictures to Lightning's loggers."""
 
-import shutil
 from collections.abc import Iterable, Sequence
+from itertools import islice
+from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
@@ -11,7 +12,6 @@ from lightning_bandits.report.captions import captioned_example
 from lightning_bandits.runs.curves import Points, mean_curves, success_curve
 from lightning_bandits.runs.folder import Folder
 from lightning_bandits.runs.load import Run
-from lightning_bandits.runs.pictures import read_png
 from lightning_bandits.runs.records import ATTACKED, Record, class_name, counted
 
 SHOWN = 8  # images with a trajectory or a picture of their own
@@ -54,27 +54,26 @@ def log_example(
 
 def log_run(run: Run, loggers: Sequence[Logger]) -> None:
     """A stored run's curves and first examples. They hold every rank and attempt."""
-    folder, model = Folder(run.path), run.config["model"]
+    model = run.config["model"]
     budget, count = model["budget"], model["count"]
     attacked = [record for record in run.records if record["status"] in ATTACKED]
     needed = [counted(record, count) for record in attacked if record["status"] == "fooled"]
-    loss, cosine = mean_curves((run.curve(record["id"]) for record in attacked), budget)
+    curves = run.curves()
+    loss, cosine = mean_curves(curves.values(), budget)
     log_curve(loggers, "success/rate", success_curve(needed, len(attacked), budget))
     log_curve(loggers, "loss/mean", loss)
     log_curve(loggers, "cosine/mean", cosine)
-    for record in attacked[:SHOWN]:
-        log_curve(loggers, f"loss_by_image/{record['id']}", run.curve(record["id"])["loss"])
-    pictured = [r for r in attacked if r["id"] in run.examples]
-    pictured = [r for r in pictured if folder.clean_picture(r["id"]).exists()]
-    for record in pictured[:SHOWN]:
-        images = read_png(folder.clean_picture(record["id"])), run.examples[record["id"]]
-        names = run.manifest["victim"]["class_names"]
-        log_example(loggers, "examples", record, images, count, names)
+    for id_ in list(curves)[:SHOWN]:
+        log_curve(loggers, f"loss_by_image/{id_}", curves[id_]["loss"])
+    names = run.manifest["victim"]["class_names"]
+    for record, clean, example in islice(run.pictured(), SHOWN):
+        log_example(loggers, "examples", record, (clean, example), count, names)
 
 
 def write_final_board(run: Run) -> None:
     """Replaces the curves in the run's own folder."""
     logger = TensorBoardLogger(Folder(run.path).tensorboard, name="", version="curves")
-    shutil.rmtree(logger.log_dir, ignore_errors=True)
+    for path in Path(logger.log_dir).glob("events.out.tfevents.*"):
+        path.unlink()
     log_run(run, [logger])
     logger.experiment.close()

@@ -140,7 +140,7 @@ class GradientCosine(_Sampler):
                     f"{list(origin.shape)}."
                 )
         goal = take(step.ledger.goal, due)
-        _, gradient = module.auditor.gradient(origin, goal, module.rules.loss)
+        _, gradient = module.auditor.scorer.gradient(origin, goal, module.rules.loss)
         values = [_short(value) for value in cosine(estimate, gradient).tolist()]
         counts = self._grid[reached[due] - 1].tolist()
         for id_, point in zip(step.ids[due], zip(counts, values, strict=True), strict=True):

@@ -1,11 +1,13 @@
 """Finds config files, and reads them as people save them."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 import lightning_bandits
+from lightning_bandits import parsing
 from lightning_bandits.cli.plain import nearest
 from lightning_bandits.errors import InputError
 from lightning_bandits.text import read_text
@@ -42,9 +44,10 @@ class _StrictLoader(yaml.SafeLoader):
     """Of two `model:` sections, the usual loader would drop the first without a word."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        keys = [key.value for key, _ in node.value]
-        for key in keys:
-            if keys.count(key) > 1:
+        pairs = node.value if isinstance(node, yaml.MappingNode) else []
+        keys = Counter(key.value for key, _ in pairs if isinstance(key, yaml.ScalarNode))
+        for key, count in keys.items():
+            if count > 1:
                 raise yaml.YAMLError(f"`{key}:` stands twice in one section. Join the two.")
         return super().construct_mapping(node, deep)
 
@@ -52,9 +55,21 @@ class _StrictLoader(yaml.SafeLoader):
 def parse_yaml(text: str, origin: str) -> Any:
     try:
         # YAML allows neither tabs nor no-break spaces as indentation, but editors insert them.
-        return yaml.load(text.replace("\xa0", " ").expandtabs(4), _StrictLoader)
+        return parsing.parse_yaml(text.replace("\xa0", " ").expandtabs(4), _StrictLoader)
+    except parsing.OverLimit as error:
+        raise InputError(f"{origin} can't be read: {error}.") from None
     except yaml.YAMLError as error:
         raise InputError(
             f"{origin} is not valid YAML: {' '.join(str(error).split())}\n"
             "Check the indentation, and put Windows paths in single quotes."
         ) from None
+
+
+def require_yaml_limits(value: str, origin: str) -> None:
+    """jsonargparse tries every flag's value as YAML, with no limits of its own."""
+    try:
+        parsing.check_yaml(value)
+    except parsing.OverLimit as error:
+        raise InputError(f"{origin} can't be read: {error}.") from None
+    except yaml.YAMLError:  # then it is plain text
+        pass

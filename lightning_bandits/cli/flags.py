@@ -9,11 +9,12 @@ import json
 import logging
 import pkgutil
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import lightning_bandits
 from lightning_bandits import victims
-from lightning_bandits.cli.configs import find_config, parse_yaml, read_config
+from lightning_bandits.cli.configs import find_config, parse_yaml, read_config, require_yaml_limits
 from lightning_bandits.cli.plain import nearest
 from lightning_bandits.core.method import Method
 from lightning_bandits.core.threats import Threat
@@ -72,6 +73,7 @@ def as_flags(
             raise InputError(
                 f"{origin}{name} is not a setting{owner}. Did you mean --{nearest(name, names)}?"
             )
+        require_yaml_limits(value or "", f"{origin}{name}")
         flags.append((name, value))
     # Without `discard`, the default class's settings would carry over too.
     flags[:0] = [(f"{c}:discard", class_path(kind)) for c, kind in classes.items()]
@@ -90,11 +92,25 @@ def _settings(argv: Sequence[str]) -> Iterator[tuple[str, str | None, str]]:
         if value is None and word not in _SWITCHES and words and not words[0].startswith("--"):
             value = words.pop(0)
         if name == "config" and value is not None:
-            yield from _flatten(read_config(find_config(value)), "", f"In {value}, ")
+            yield from _settings_in(value)
         elif name in CHOICES and value is not None and value.lstrip().startswith("{"):
             yield from _flatten(parse_yaml(value, f"--{name}"), name, f"In --{name}, ")
         else:
             yield name, value, "--"
+
+
+def _settings_in(
+    config: str, outer: tuple[Path, ...] = ()
+) -> Iterator[tuple[str, str | None, str]]:
+    """A config's own `config:` key names another, which is read in its place."""
+    path = find_config(config).resolve()
+    if path in outer:
+        raise InputError(f"The config {config} includes itself. Take out its `config:` line.")
+    for name, value, origin in _flatten(read_config(find_config(config)), "", f"In {config}, "):
+        if name != "config":
+            yield name, value, origin
+        elif value and value != "null":
+            yield from _settings_in(value, (*outer, path))
 
 
 def _flatten(value: Any, name: str, origin: str) -> Iterator[tuple[str, str | None, str]]:

@@ -14,12 +14,14 @@ from lightning.pytorch import Trainer
 from lightning_bandits.cli.parser import Parser
 from lightning_bandits.cli.trainer import REFUSED, UNUSED
 from lightning_bandits.core.rng import derive_seed
-from lightning_bandits.errors import InputError
+from lightning_bandits.errors import InputError, TurnedRandom
 from lightning_bandits.jobs import launch
 from lightning_bandits.jobs.runner import Runner
 from lightning_bandits.module import AttackModule
 from lightning_bandits.runs.summary import closing_words
 from lightning_bandits.victims.speed.allocator import keep_freed_memory
+
+log = logging.getLogger(__name__)
 
 
 def build_parser() -> Parser:
@@ -69,7 +71,7 @@ def main(argv: Sequence[str]) -> int:
     again = [*argv] if settings.output else [*argv, "--output", str(output)]
     keep_freed_memory()
     torch.manual_seed(derive_seed(settings.seed_everything, trainer.global_rank))  # a victim's own
-    run = Runner(
+    runner = Runner(
         settings.model,
         settings.data,
         trainer,
@@ -80,7 +82,14 @@ def main(argv: Sequence[str]) -> int:
         cosine=settings.cosine,
         examples=settings.examples,
         progress_bar=settings.trainer.enable_progress_bar is not False,
-    ).run()
+    )
+    try:
+        run = runner.run()
+    except TurnedRandom:
+        if trainer.world_size > 1:
+            raise
+        log.warning("The victim has proved to be random, so the successes so far are judged again.")
+        return main(again)
     if run:
         print(closing_words(run))
     return 0

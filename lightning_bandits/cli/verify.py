@@ -19,8 +19,9 @@ from lightning_bandits.errors import InputError
 from lightning_bandits.jobs.verify import ImageChecks, check_bookkeeping
 from lightning_bandits.runs import records
 from lightning_bandits.runs.describe import LENT_VICTIM, OWN_LOADER
-from lightning_bandits.runs.folder import Folder
-from lightning_bandits.runs.load import read_settings
+from lightning_bandits.runs.folder import Folder, read_json
+from lightning_bandits.runs.load import Run, read_settings
+from lightning_bandits.runs.shapes import SUMMARY
 from lightning_bandits.victims.opening import load_victim
 
 log = logging.getLogger(__name__)
@@ -57,12 +58,14 @@ def main(argv: Sequence[str]) -> int:
         )
     _apply_moves(config, options)
     try:
-        paths = [folder.results(), *folder.other_ranks_results()]
-        torn_is_fine = not folder.summary.exists()
-        found = [record for path in paths for record in records.read_file(path, torn_is_fine)]
+        complete = folder.summary.exists()
+        paths = [folder.results, *([] if complete else folder.ranks_results())]
+        found = [record for path in paths for record in records.read_file(path, not complete)]
     except records.DamagedResults as error:
         return _verdict([str(error)])
-    mismatches = list(check_bookkeeping(folder, config, found))
+    summary = read_json(folder.summary, SUMMARY) if complete else None
+    run = Run(folder.path, config, manifest, found, summary)
+    mismatches = list(check_bookkeeping(run))
 
     victim = _build(config["model"]["victim"], victims.Victim, options.allow_import)
     threat = _build(config["model"]["threat"], Threat, options.allow_import)
@@ -77,11 +80,17 @@ def main(argv: Sequence[str]) -> int:
         config["trainer"]["precision"] == "64",
     )
     classifier = load_victim(victim, device, float64)
-    opened = data.open_with(classifier, victim.outputs, config["seed_everything"], device)
+    opened = data.open_with(
+        classifier,
+        victim.outputs,
+        config["seed_everything"],
+        device,
+        manifest["victim"]["randomised"],
+    )
     if opened.classifier.fingerprint != manifest["victim"]["fingerprint"]:
         mismatches.append("The victim's weights are not those that were attacked.")
-    checks = ImageChecks(folder, config, threat, opened)
-    mismatches += checks(data, found)
+    checks = ImageChecks(run, threat, opened)
+    mismatches += checks(data)
     if not (mismatches or config["examples"]) and any(r["status"] == "fooled" for r in found):
         raise InputError(
             "Labels, counts and the summary hold, but the successes can't be verified: the run "
@@ -101,7 +110,7 @@ def _verdict(mismatches: list[str], checked: str = "") -> int:
 def _apply_moves(config: dict[str, Any], options: argparse.Namespace) -> None:
     data, root = config["data"], getattr(options, "data.root")
     for name in ("labels", "meta"):  # they may have moved along with the images
-        if root and data["root"] and data.get(name) and not Path(data[name]).exists():
+        if root and data.get("root") and data.get(name) and not Path(data[name]).exists():
             moved = Path(root).resolve() / os.path.relpath(data[name], data["root"])
             data[name] = str(moved.resolve()) if moved.exists() else data[name]
     for name in MOVABLE:

@@ -4,6 +4,9 @@ import re
 
 _FLAGS = {
     "batch_size": "--data.batch_size",
+    "budget": "--model.budget",
+    "clip_probes": "--model.clip_probes",
+    "randomised": "--model.randomised",
     "mask": "--model.threat.mask",
     "outputs": "--model.victim.outputs",
     "surrogates": "--model.method.surrogates",

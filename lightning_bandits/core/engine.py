@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lightning_bandits.core.contract import ContractError, blaming, check_alike, check_state
-from lightning_bandits.core.ledger import Counts, Flags, Ledger
+from lightning_bandits.core.failures import Failures
+from lightning_bandits.core.judge import Judge
+from lightning_bandits.core.ledger import Counts, Flags, Ledger, Win
 from lightning_bandits.core.lookahead import Lookahead
 from lightning_bandits.core.losses import Goal
 from lightning_bandits.core.method import Method, State
 from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.outcomes import Outcome, conclude, screen
-from lightning_bandits.core.recheck import recheck, repeat
 from lightning_bandits.core.rng import Rng
 from lightning_bandits.core.rows import refill, take
 from lightning_bandits.core.rules import Rules
@@ -27,6 +28,7 @@ from lightning_bandits.core.targets import TargetRule, choose_targets, require_c
 log = logging.getLogger(__name__)
 
 PATIENCE = 1000  # steps without a counted query, after which a method would never end
+LOOK_EVERY = 500  # steps, so that a long attack on a victim that has changed stops early
 
 
 class Step(NamedTuple):
@@ -53,23 +55,24 @@ class _Rows(NamedTuple):
 class Engine:
     """Attacks images as they are fed in.
 
-    `auditor`, the plain form of the victim, makes the clean prediction and rechecks each success,
-    with passes that aren't counted.
+    `scorer` answers the queries, and may be a faster form of the victim. The `judge` makes the
+    clean predictions and confirms each success on the plain form.
     """
 
     def __init__(
         self,
         scorer: Scorer,
+        judge: Judge,
         method: Method,
         rules: Rules,
         seed: int,
         batch_size: int,
-        auditor: Scorer | None = None,
         on_step: Callable[[Step], None] | None = None,
     ) -> None:
-        self.scorer, self.method, self.rules = scorer, method, rules
-        self.seed, self.batch_size = seed, batch_size
-        self.auditor, self.on_step = auditor, on_step
+        self.scorer, self.judge, self.method, self.rules = scorer, judge, method, rules
+        self.seed, self.batch_size, self.on_step = seed, batch_size, on_step
+        self._plain = scorer.model is judge.auditor.scorer.model
+        self._failures = Failures(judge.auditor)
         self.in_flight = 0
         self._rows: _Rows
         # The rows that stay. The others are dropped when new ones join, in the same copy.
@@ -84,13 +87,18 @@ class Engine:
         images: Tensor,
         labels: Tensor,
         targets: Tensor | TargetRule | None,
+        earlier: Sequence[Outcome] = (),
     ) -> Iterator[Outcome]:
-        """Steps until all these images are in flight. A label of -1 stands for the prediction."""
+        """Steps until all these images are in flight. A label of -1 stands for the prediction.
+
+        With their `earlier` outcomes, they keep their counts, and each example is judged again.
+        """
         for start in range(0, len(ids), self.batch_size):
             part = slice(start, start + self.batch_size)
             aims = targets[part] if isinstance(targets, Tensor) else targets
             names = np.array(ids[part], object)
             ledger = self._open(ids[part], images[part], labels[part], aims)
+            _carry_over(earlier[part], ledger)
             outcomes = list(screen(ids[part], ledger))
             yield from filter(None, outcomes)
             attacked = np.flatnonzero([outcome is None for outcome in outcomes])
@@ -105,7 +113,7 @@ class Engine:
     def _open(
         self, ids: Sequence[str], images: Tensor, labels: Tensor, aims: Tensor | TargetRule | None
     ) -> Ledger:
-        scores = (self.auditor or self.scorer)(images)
+        scores = self.judge.classify(images, labels)
         labels = torch.where(labels < 0, scores.argmax(1), labels)
         require_classes(labels, scores.shape[1], "label")
         if isinstance(aims, Tensor):
@@ -116,11 +124,13 @@ class Engine:
 
     def _begin(self, ids: NDArray[np.object_], ledger: Ledger) -> _Rows:
         rng = Rng.for_images(self.seed, list(ids), ledger.clean.device)
+        self._failures.begun += len(ids)
+        before = ledger.queries.sum()
         with self._held_to_contract(ledger, "init"):
             oracle = Oracle(self.scorer, self.rules, ledger)
             state = self.method.init(oracle, self.rules.threat, rng)
             check_state(state, ledger.clean, "init")
-            if ledger.queries.any():
+            if ledger.queries.sum() != before:
                 raise ContractError("init made a query. Make the first one in step.")
         return _Rows(ids, rng.next_keys(), np.zeros_like(ledger.queries), ledger, state)
 
@@ -145,7 +155,7 @@ class Engine:
             self._rows, self._staying = take(self._rows, self._staying), None
         ids, keys, idle, ledger, state = self._rows
         counted = ledger.queries if self.rules.count == "all" else ledger.probe_queries
-        before, passes, origin = counted.copy(), self.scorer.passes, state.image
+        before, queries, origin = counted.copy(), ledger.queries.sum(), state.image
         oracle = Oracle(self.scorer, self.rules, ledger, self._lookahead)
         rng = Rng(keys, keys.device)
         with self._held_to_contract(ledger, "step"):
@@ -162,13 +172,13 @@ class Engine:
         self._lookahead.youngest += self._lookahead.direct
         self._steps += 1
 
-        if self.scorer.randomised:
-            repeat(ledger, oracle)
-        if self.auditor:
-            recheck(ledger, self.auditor, self.rules)
+        self._failures.mind(ledger, oracle.failed_out_of_range)
+        self.judge.review(ledger, self.rules, self._plain)
+        if self.judge.storing and self._steps % LOOK_EVERY == 0:
+            self.judge.auditor.look()
         ended = ledger.found | ledger.spent | ledger.broken
         if self.on_step:
-            sent = self.scorer.passes - passes
+            sent = int(ledger.queries.sum() - queries)
             self.on_step(Step(ids, counted, before, ended, sent, ledger, origin, state))
         return self._retire(ended) if ended.any() else []
 
@@ -193,7 +203,7 @@ class Engine:
         }
         # Torch counts each change in place. Successes are judged against these tensors.
         versions = {name: tensor._version for name, tensor in lent.items()}
-        watching = self._steps < 2 and not self.scorer.randomised
+        watching = self._steps < 2 and not self.judge.auditor.randomised
         generator = torch.get_rng_state() if watching else None
         with blaming(self.method), torch.no_grad():
             yield
@@ -213,3 +223,11 @@ class Engine:
         if words not in self._warned:
             self._warned.add(words)
             log.warning("%s %s", type(self.method).__name__, words)
+
+
+def _carry_over(earlier: Sequence[Outcome], ledger: Ledger) -> None:
+    for row, outcome in enumerate(earlier):
+        ledger.queries[row], ledger.probe_queries[row] = outcome.queries, outcome.probe_queries
+        ledger.failed[row] = outcome.failed_queries
+        if outcome.example is not None:
+            ledger.found[row], ledger.wins[row] = True, Win(outcome.example.to(ledger.clean), None)

@@ -1,7 +1,7 @@
 """Contexts that set torch or a model up for an attack, and put back what they found."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -19,9 +19,22 @@ def full_float32() -> Iterator[None]:
         backends.mkldnn.matmul, backends.mkldnn.conv, backends.mkldnn.rnn,
     ]  # fmt: skip
     with ExitStack() as stack:
-        for switch in switches:
+        lowered = [switch for switch in switches if switch.fp32_precision in ("tf32", "bf16")]
+        for switch in lowered:
+            stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+        # A victim may read the older switches, which raise unless they agree with the newer.
+        with suppress(RuntimeError):
+            if backends.cudnn.allow_tf32:
+                stack.callback(setattr, backends.cudnn, "allow_tf32", True)
+                backends.cudnn.allow_tf32 = False
+        with suppress(RuntimeError):
+            if (matmul := torch.get_float32_matmul_precision()) != "highest":
+                for switch in (backends.cuda.matmul, backends.mkldnn.matmul):
+                    stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+                stack.callback(torch.set_float32_matmul_precision, matmul)
+                torch.set_float32_matmul_precision("highest")
+        for switch in lowered:
             if switch.fp32_precision in ("tf32", "bf16"):
-                stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
                 switch.fp32_precision = "ieee"
         for device in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device):

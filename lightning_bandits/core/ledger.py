@@ -8,9 +8,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lightning_bandits.core.losses import Goal
+from lightning_bandits.core.rules import Rules
+from lightning_bandits.errors import InputError
 
 Counts = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+Margins = NDArray[np.float64]
 
 
 @dataclass
@@ -18,12 +21,14 @@ class Win:
     """A query inside the threat that met the goal."""
 
     example: Tensor  # [C, H, W]
-    prediction: int
+    scores: Tensor | None  # [K], as the query got them
+    prediction: int | None = None
     survives_png: bool | None = None
+    share: float | None = None  # of the test's draws that it fooled, on a randomised victim
 
 
 class Ledger(NamedTuple):
-    """What the oracle knows of each image. The arrays change in place.
+    """What is known of each image. The arrays change in place.
 
     They are on the host, so that counting never waits for the device.
     """
@@ -33,15 +38,55 @@ class Ledger(NamedTuple):
     goal: Goal
     queries: Counts  # everything sent
     probe_queries: Counts  # the paper's count, without success checks
+    failed: Counts  # queries that were answered with NaN
+    failing: Counts  # the same, since the last good answer
+    tries: Counts  # sequential tests begun
     found: Flags  # there is a success, which is in `wins`
-    wins: NDArray[np.object_]
     spent: Flags  # a query was refused for the budget, or the method gave up
-    broken: Flags  # the victim answered with NaN
+    broken: Flags  # the victim keeps failing on this image
     strayed: Flags  # a candidate met the goal, but lay outside the threat
+    lowest: Margins  # over all answers
+    highest: Margins
+    wobble: Margins  # the most that a recheck moved a margin
+    wins: NDArray[np.object_]
 
     @classmethod
     def open(cls, clean: Tensor, scores: Tensor, goal: Goal) -> "Ledger":
-        queries, probes = np.zeros((2, len(clean)), np.int64)
-        found, spent, broken, strayed = np.zeros((4, len(clean)), bool)
-        wins = np.full(len(clean), None)
-        return cls(clean, scores, goal, queries, probes, found, wins, spent, broken, strayed)
+        rows = len(clean)
+        counts, flags = np.zeros((5, rows), np.int64), np.zeros((4, rows), bool)
+        margins = (np.full(rows, start) for start in (np.inf, -np.inf, 0.0))
+        return cls._make([clean, scores, goal, *counts, *flags, *margins, np.full(rows, None)])
+
+    def charge(
+        self, rules: Rules, wanted: Counts, group: int = 1, keep: int = 0, is_check: bool = False
+    ) -> Counts:
+        """Counts the queries that each row wants and can afford, and returns their number.
+
+        They are granted in whole groups, and the budget's last `keep` are held back.
+        """
+        granted = wanted
+        if rules.count == "all" or not is_check:
+            used = self.queries if rules.count == "all" else self.probe_queries
+            if (used + wanted).max() > rules.budget - keep:
+                room = np.maximum(rules.budget - keep - used, 0)
+                granted = np.minimum(wanted, room // group * group)
+                refused = granted < wanted
+                if (refused & (used + granted == 0)).any():
+                    raise too_small(rules.budget, group + keep)
+                self.spent[refused] = True
+        self.queries[:] += granted
+        if not is_check:
+            self.probe_queries[:] += granted
+        return granted
+
+    def note_margins(self, margins: Margins) -> None:
+        """`margins` is [N, k], with NaN where there was no answer."""
+        np.fmin(self.lowest, np.fmin.reduce(margins, 1), out=self.lowest)
+        np.fmax(self.highest, np.fmax.reduce(margins, 1), out=self.highest)
+
+
+def too_small(budget: int, least: int) -> InputError:
+    return InputError(
+        f"Within a `budget` of {budget} this method can't try a single change, so every image "
+        f"would seem robust. The least budget that works is {least}."
+    )

@@ -1,6 +1,6 @@
 """What an attack wants of the scores. Every loss is float64, and an attack raises it."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,11 @@ LOSSES = ("cross_entropy", "margin")
 # Kernels round differently at other batch sizes. A win by less than this share of the two scores
 # might not hold when someone checks it, so it isn't a success yet.
 CLEAR_WIN = 1e-5
+
+
+def is_clear_win(ahead: Any, behind: Any) -> Any:
+    """For tensors or arrays."""
+    return ahead - behind > CLEAR_WIN * (abs(ahead) + abs(behind))
 
 
 class Goal(NamedTuple):
@@ -30,16 +35,17 @@ class Goal(NamedTuple):
         index, logits = self.aims.unsqueeze(1), logits.double()
         return logits.gather(1, index).squeeze(1), logits.scatter(1, index, -torch.inf)
 
-    def assess(self, name: LossName, logits: Tensor) -> tuple[Tensor, Tensor]:
-        """The loss, and the lead: above 0 where the goal is met, and NaN for scores with a NaN."""
+    def assess(self, name: LossName, logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The loss, and the two logits that decide: the goal is met where the first is ahead."""
         own, others = self.split(logits)
         rival = others.amax(1)
-        loss = margin = rival - own if self.targets is None else own - rival
-        if name == "cross_entropy":  # in a form that keeps its slope at large margins
-            pooled = rival - others.log_softmax(1).amax(1)  # logsumexp, in fewer operations
-            entropy = softplus(pooled - own, threshold=40)
-            loss = entropy if self.targets is None else -entropy
-        return loss, margin.sub(own.abs() + rival.abs(), alpha=CLEAR_WIN)
+        ahead, behind = (rival, own) if self.targets is None else (own, rival)
+        if name == "margin":
+            return ahead - behind, ahead, behind
+        # In a form that keeps its slope at large margins.
+        pooled = rival - others.log_softmax(1).amax(1)  # logsumexp, in fewer operations
+        entropy = softplus(pooled - own, threshold=40)
+        return entropy if self.targets is None else -entropy, ahead, behind
 
     def loss(self, name: LossName, logits: Tensor) -> Tensor:
         return self.assess(name, logits)[0]
@@ -54,4 +60,4 @@ class Goal(NamedTuple):
 
     def met(self, logits: Tensor) -> Tensor:
         """Bool [N]. Never true of scores with a NaN."""
-        return self.assess("margin", logits)[1] > 0
+        return is_clear_win(*self.assess("margin", logits)[1:])

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_bandits.core.contract import ContractError, blaming
+from lightning_bandits.core.ledger import too_small
 from lightning_bandits.core.losses import LOSSES, LossName
 from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.rng import Rng
@@ -65,6 +66,10 @@ class Method(ABC, Generic[S]):
         """The gradient that the last step followed, if the method estimates one."""
         return None
 
+    def least_budget(self, count: Count) -> int:
+        """Below it, the method could try no change to an image."""
+        return 1
+
     def with_defaults(self, **defaults: Any) -> Self:
         """A copy in which settings left at None have these values."""
         unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
@@ -80,7 +85,13 @@ class Method(ABC, Generic[S]):
 
 
 def settle(
-    method: Method, threat: Threat, budget: int, count: Count, pixels: PixelKind, targeted: bool
+    method: Method,
+    threat: Threat,
+    budget: int,
+    count: Count,
+    pixels: PixelKind,
+    targeted: bool,
+    clip_probes: bool = False,
 ) -> tuple[Method, Rules]:
     """The method with its defaults filled in, and the rules that the oracle holds it to."""
     if not isinstance(method, Method):
@@ -106,7 +117,10 @@ def settle(
             )
     loss: LossName = getattr(method, "loss", None) or "margin"
     require_choice("loss", loss, LOSSES)
-    return method, Rules(threat, loss, int(budget), count, pixels == "uint8", method.white_box)
+    if budget < (least := method.least_budget(count)):
+        raise too_small(budget, least)
+    uint8 = pixels == "uint8"
+    return method, Rules(threat, loss, int(budget), count, uint8, method.white_box, clip_probes)
 
 
 def require_precision(method: Method, dtype: torch.dtype) -> None:

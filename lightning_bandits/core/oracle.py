@@ -9,6 +9,7 @@ from torch import Tensor
 from lightning_bandits.core.contract import ContractError, NotWhiteBox, check_images, check_mask
 from lightning_bandits.core.ledger import Flags, Ledger, Win
 from lightning_bandits.core.lookahead import Lookahead
+from lightning_bandits.core.losses import is_clear_win
 from lightning_bandits.core.rows import choose, take, to_device
 from lightning_bandits.core.rules import Rules
 from lightning_bandits.core.scores import Scorer
@@ -17,8 +18,9 @@ from lightning_bandits.core.scores import Scorer
 class Answer(NamedTuple):
     """The victim's reply. Fields lead with [N], or [N, k] for probes.
 
-    A row is not answered if it was masked out, has already succeeded, or has no budget left. It
-    then holds the clean scores and a loss of -inf, which improves on nothing.
+    A row is not answered if it was masked out, has already succeeded, has no budget left, or got
+    NaN from the victim. It then holds the clean scores and a loss of -inf, which improves on
+    nothing.
     """
 
     images: Tensor  # as sent, after any rounding
@@ -49,6 +51,7 @@ class Oracle:
         self.clean_scores = ledger.clean_scores
         self.goal = ledger.goal
         self.lookahead = lookahead or Lookahead()
+        self.failed_out_of_range: Tensor | None = None  # a query outside [0, 1] that got NaN
 
     def loss(self, scores: Tensor) -> Tensor:
         """The method's loss on logits [N, K]. No query."""
@@ -73,11 +76,13 @@ class Oracle:
         """Scores finite-difference probes [N, k, C, H, W].
 
         Near the budget, a row gets as many whole groups as fit; by default all k are one group.
-        Probes may lie outside the threat, so the last query is kept for a `check`.
+        A group is answered whole or not at all. Probes may lie outside the threat, so the last
+        query is kept for a `check`.
         """
         check_images(images, self.clean, "probe", several=True)
         each, keep = images.shape[1], int(self._rules.count == "all")
-        answer = self._ask(images.flatten(0, 1), self._charge(None, each, group or each, keep))
+        images, group = images.clamp(0, 1) if self._rules.clip_probes else images, group or each
+        answer = self._ask(images.flatten(0, 1), self._charge(None, each, group, keep), group=group)
         return Answer(*(field.unflatten(0, (-1, each)) for field in answer))
 
     def check(self, images: Tensor, rows: Tensor | None = None) -> None:
@@ -109,22 +114,11 @@ class Oracle:
         is_check: bool = False,
     ) -> Flags:
         """Counts the queries that each row wants and can afford, and marks them: [N, each]."""
-        ledger, rules = self._ledger, self._rules
-        asking = ~(ledger.found | ledger.broken)
+        asking = ~self._ledger.found
         if rows is not None:
             check_mask(rows, self.clean)
             asking &= rows.numpy(force=True).astype(bool)
-        wanted = asking * each
-        granted = wanted
-        if rules.count == "all" or not is_check:
-            used = ledger.queries if rules.count == "all" else ledger.probe_queries
-            if used.max() + each > rules.budget - keep:
-                room = np.maximum(rules.budget - keep - used, 0)
-                granted = np.minimum(wanted, room // group * group)
-                ledger.spent[granted < wanted] = True
-        ledger.queries[:] += granted
-        if not is_check:
-            ledger.probe_queries[:] += granted
+        granted = self._ledger.charge(self._rules, asking * each, group, keep, is_check)
         return np.arange(each) < granted[:, None]
 
     def _ask(
@@ -133,6 +127,7 @@ class Oracle:
         granted: Flags,
         slope: Tensor | None = None,
         is_candidate: bool = False,
+        group: int = 1,
     ) -> Answer:
         """`images` are [N · each, C, H, W], and so are the answer's rows."""
         rules, ledger, each = self._rules, self._ledger, granted.shape[1]
@@ -154,18 +149,20 @@ class Oracle:
                     asked = take(images, index), take(goal, index)
                     scores[index], found = self._scorer.gradient(*asked, rules.loss)
                     slope[index] = found.nan_to_num().to(slope.dtype)
-        loss, lead = goal.assess(rules.loss, scores)
-        leads = lead.numpy(force=True).reshape(granted.shape)
-        if whole and leads.max() <= 0:  # the usual case: no success, and no NaN
-            fooled = torch.zeros_like(lead, dtype=torch.bool)
+        loss, *deciding = goal.assess(rules.loss, scores)
+        ahead, behind = torch.stack(deciding).numpy(force=True).reshape(2, *granted.shape)
+        margins = ahead - behind
+        ledger.note_margins(margins if whole else np.where(granted, margins, np.nan))
+        if whole and margins.max() <= 0:  # the usual case: no success, and no NaN
+            ledger.failing.fill(0)
+            fooled = torch.zeros_like(loss, dtype=torch.bool)
             return Answer(images, scores, loss, fooled, ~fooled)
 
-        if (broken := np.isnan(leads).any(1)).any():
-            if not take(images, np.flatnonzero(np.isnan(leads))).isfinite().all():
-                raise ContractError("it sent an image that holds NaN or infinity.")
-            ledger.broken[broken] = True
-        answered = granted & ~broken[:, None]
-        fooling = (leads > 0) & answered
+        answered = granted
+        if (failed := np.isnan(margins)).any():
+            answered = granted & ~self._spoilt_by(failed, images, group)
+        ledger.failing[answered.any(1)] = 0
+        fooling = is_clear_win(ahead, behind) & answered
         on_device = to_device(np.stack([fooling.ravel(), answered.ravel()]), images.device)
         answer = Answer(images, scores, loss, *on_device)
         if not answered.all():
@@ -177,14 +174,26 @@ class Oracle:
             self._notice(answer, np.flatnonzero(fooling), each, is_candidate)
         return answer
 
+    def _spoilt_by(self, failed: Flags, images: Tensor, group: int) -> Flags:
+        """Notes the queries that were answered with NaN. Each wastes its whole group."""
+        sent = take(images, np.flatnonzero(failed))
+        if not sent.isfinite().all():
+            raise ContractError("it sent an image that holds NaN or infinity.")
+        if (outside := ((sent < 0) | (sent > 1)).flatten(1).any(1)).any():
+            self.failed_out_of_range = sent[outside][:1]
+        self._ledger.failed[:] += failed.sum(1)
+        self._ledger.failing[:] += failed.sum(1)
+        columns = np.arange(failed.shape[1])
+        return np.logical_or.reduceat(failed, columns[::group], axis=1)[:, columns // group]
+
     def _notice(self, answer: Answer, fooling: np.ndarray, each: int, is_candidate: bool) -> None:
         """Keeps, for each row, the first query that both fools and is feasible."""
         ledger, rows = self._ledger, fooling // each
         images = take(answer.images, fooling)  # a copy, which the method can't reach
-        inside = self._rules.threat.contains(images, take(self.clean, rows))
-        facts = torch.stack([inside, take(answer.scores, fooling).argmax(1)], 1).tolist()
-        for row, image, (feasible, prediction) in zip(rows, images.unbind(), facts, strict=True):
+        inside = self._rules.threat.contains(images, take(self.clean, rows)).tolist()
+        facts = zip(rows, images, take(answer.scores, fooling), inside, strict=True)
+        for row, image, scores, feasible in facts:
             if not feasible:
                 ledger.strayed[row] |= is_candidate
             elif not ledger.found[row]:
-                ledger.found[row], ledger.wins[row] = True, Win(image, prediction)
+                ledger.found[row], ledger.wins[row] = True, Win(image, scores)

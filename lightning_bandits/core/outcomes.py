@@ -1,6 +1,7 @@
 """How an image ended, read off its ledger with a few transfers for a whole batch."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -8,12 +9,14 @@ import torch
 from torch import Tensor
 
 from lightning_bandits.core.ledger import Ledger
+from lightning_bandits.core.readings import CEILING, FLOOR
 from lightning_bandits.core.rows import take
 from lightning_bandits.core.rules import Rules
 
 Status = Literal["fooled", "survived", "misclassified", "error"]
 
-_NAN = "The victim returned NaN or infinity {}."
+NAN = "The victim returned NaN or infinity"  # how the error of such an image begins
+_STILL = 2e-6  # of a margin; float32 kernels move it about so far
 
 
 class Outcome(NamedTuple):
@@ -32,18 +35,23 @@ class Outcome(NamedTuple):
     error: str | None = None
     clean: Tensor | None = None
     example: Tensor | None = None
+    fooled_share: float | None = None  # on a randomised victim
+    failed_queries: int = 0  # answered with NaN
+    doubts: tuple[str, ...] = ()  # codes of cautions about this image's scores
 
 
 def screen(ids: Sequence[str], ledger: Ledger) -> Iterator[Outcome | None]:
     """The outcome of each new image that won't be attacked, and None for each that will."""
     broken = ledger.clean_scores.isnan().any(1).tolist()
-    for known, has_nan in zip(_so_far(ids, ledger), broken, strict=True):
+    rows = zip(_so_far(ids, ledger), broken, ledger.clean_scores.cpu(), strict=True)
+    for known, has_nan, scores in rows:
         if has_nan:
-            yield known._replace(clean_prediction=None, error=_NAN.format("for the clean image"))
+            yield known._replace(clean_prediction=None, error=f"{NAN} for the clean image.")
         elif known.target == known.label:
             yield known._replace(error="The target is the image's own label.")
         elif known.clean_prediction != known.label:
-            yield known._replace(status="misclassified", final_prediction=known.clean_prediction)
+            tied = known.label is not None and scores[known.label] == scores.max()
+            yield _misclassified(known)._replace(doubts=("tied",) * bool(tied))
         else:
             yield None
 
@@ -51,36 +59,60 @@ def screen(ids: Sequence[str], ledger: Ledger) -> Iterator[Outcome | None]:
 def conclude(ids: Sequence[str], ledger: Ledger, rules: Rules) -> list[Outcome]:
     """The outcomes of attacks that have ended. Each example's feasibility is checked once more."""
     outcomes = [
-        known._replace(error=_NAN.format("during the attack"))
+        known._replace(error=f"{NAN} during the attack.")
         if broken
-        else known._replace(status="survived", final_prediction=known.label)
-        for known, broken in zip(_so_far(ids, ledger), ledger.broken, strict=True)
+        else known._replace(status="survived", final_prediction=known.label, doubts=doubts)
+        for known, broken, doubts in zip(
+            _so_far(ids, ledger), ledger.broken, _doubts(ledger), strict=True
+        )
     ]
-    if len(rows := np.flatnonzero(ledger.found & ~ledger.broken)):
+    if len(rows := np.flatnonzero(ledger.found)):
         wins, clean = ledger.wins[rows], take(ledger.clean, rows)
         examples = torch.stack([win.example for win in wins])
         inside = rules.threat.contains(examples, clean).tolist()
         distances = rules.threat.distance(examples, clean).tolist()
         columns = zip(rows, wins, examples.cpu().unbind(), inside, distances, strict=True)
         for row, win, example, feasible, distance in columns:
-            if feasible:
+            if outcomes[row].clean_prediction != outcomes[row].label:  # by the judge's second vote
+                outcomes[row] = _misclassified(outcomes[row])
+            elif feasible:
                 outcomes[row] = outcomes[row]._replace(
                     status="fooled",
                     final_prediction=win.prediction,
                     distance=distance,
                     survives_png=win.survives_png,
                     example=example,
+                    fooled_share=win.share,
                 )
     return outcomes
+
+
+def _misclassified(known: Outcome) -> Outcome:
+    return known._replace(status="misclassified", final_prediction=known.clean_prediction)
+
+
+def _doubts(ledger: Ledger) -> Iterator[tuple[str, ...]]:
+    """What may have kept each attack from seeing its progress."""
+    _, *deciding = ledger.goal.assess("margin", ledger.clean_scores)
+    ahead, behind, least = torch.stack([*deciding, ledger.clean_scores.amin(1)]).numpy(force=True)
+    low, high, survived = ledger.lowest, ledger.highest, ~ledger.found
+    signs = {
+        "saturated": (ahead <= FLOOR) | (behind == CEILING) | ((behind == 1) & (least >= 0)),
+        "tied": survived & (high == 0),
+        "motionless": survived & (ledger.queries > 2) & (high - low <= _STILL * np.abs(high)),
+    }
+    for row in zip(*signs.values(), strict=True):
+        yield tuple(compress(signs, row))
 
 
 def _so_far(ids: Sequence[str], ledger: Ledger) -> Iterator[Outcome]:
     """What is known of each image however it ends, under the status `error`."""
     labels, targets = ledger.goal
-    counts = (labels, ledger.clean_scores.argmax(1), ledger.queries, ledger.probe_queries)
+    counts = labels, ledger.clean_scores.argmax(1), ledger.queries, ledger.probe_queries
     aims = [None] * len(ids) if targets is None else targets.tolist()
-    rows = zip(
-        ids, aims, ledger.clean.cpu().unbind(), *(part.tolist() for part in counts), strict=True
-    )
-    for id_, target, clean, label, prediction, queries, probes in rows:
-        yield Outcome(id_, "error", label, prediction, target, queries, probes, clean=clean)
+    numbers = (part.tolist() for part in (*counts, ledger.failed))
+    rows = zip(ids, aims, ledger.clean.cpu().unbind(), *numbers, strict=True)
+    for id_, target, clean, label, top, queries, probes, failed in rows:
+        yield Outcome(
+            id_, "error", label, top, target, queries, probes, clean=clean, failed_queries=failed
+        )

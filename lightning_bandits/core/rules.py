@@ -18,3 +18,4 @@ class Rules:
     count: Count = "all"
     uint8: bool = False
     white_box: bool = False
+    clip_probes: bool = False

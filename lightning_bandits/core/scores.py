@@ -1,15 +1,24 @@
 """Runs a model in passes that fit in memory, and reads whatever it returns as logits."""
 
+import copy
 import logging
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from lightning_bandits.core.batching import default_pass_size, most_with_gradients
 from lightning_bandits.core.losses import Goal, LossName
-from lightning_bandits.core.outputs import unwrap, with_two_classes
+from lightning_bandits.core.outputs import unwrap
+from lightning_bandits.core.readings import (
+    OUTPUTS,
+    Outputs,
+    Reading,
+    as_logits,
+    as_numbers,
+    recognise,
+)
 from lightning_bandits.core.rows import take
 from lightning_bandits.core.settings import require_choice
 from lightning_bandits.errors import InputError, VictimError, is_out_of_memory
@@ -17,12 +26,9 @@ from lightning_bandits.errors import InputError, VictimError, is_out_of_memory
 log = logging.getLogger(__name__)
 
 Model = Callable[[Tensor], Any]
-Outputs = Literal["auto", "logits", "probabilities"]
 
-OUTPUTS = ("auto", "logits", "probabilities")
 INSPECTED = 4  # images, each sent twice
-REPEAT_TOLERANCE = 1e-4  # of the scores' range; above kernel noise, below any real randomness
-FLOOR = -1e4  # stands in for the log of a probability of 0
+TRIES = 12  # of a pass that isn't a query, while it holds NaN
 
 
 class Scorer:
@@ -33,43 +39,41 @@ class Scorer:
     ) -> None:
         require_choice("outputs", outputs, OUTPUTS)
         self.model = model
-        self.outputs = outputs
+        self.outputs: Reading = outputs
         self.pass_size = pass_size
-        self.randomised = False
         self.passes = 0  # images answered
+        self._columns: int | None = None
 
-    def inspect(self, images: Tensor) -> int:
-        """Learns from a few clean images what the outputs are, and whether they repeat.
+    def inspect(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        """Learns from a few clean images what the outputs are.
 
-        Returns the number of classes.
+        Returns the images that it sent, and the logits from sending them twice: [2, N, K].
         """
         images = images[:INSPECTED]
         images = images.repeat(INSPECTED // len(images), 1, 1, 1)
         with torch.no_grad():
-            first, second = self._outputs(images), self._outputs(images)
-        finite = ~(first.isnan() | second.isnan()).any(1)
-        first, second = first[finite], second[finite]
-        if self.outputs == "auto":
-            self.outputs = _recognise(torch.cat([first, second]))
-        first, second = self._as_logits(first), self._as_logits(second)
-        size = first.masked_fill(first <= FLOOR, 0).abs().amax(1, keepdim=True)
-        self.randomised = bool(((first - second).abs() > REPEAT_TOLERANCE * size).any())
-        if self.randomised:
-            log.warning(
-                "The victim answers the same image differently each time, so a success must hold "
-                "in 5 of 5 counted repeats."
+            both = torch.cat([_insist(self._outputs, images) for _ in range(2)])
+        if not len(finite := both[~both.isnan().any(1)]):
+            raise InputError(
+                "The model returns NaN or infinity for each of the first clean images. "
+                "Check its weights and its preprocessing."
             )
-        return first.shape[1]
+        self.outputs = recognise(finite, self.outputs)
+        return images, as_logits(both, self.outputs).unflatten(0, (2, -1))
 
     def through(self, model: Model) -> "Scorer":
         """A scorer of its own, with what this one has learnt, for another form of the model."""
-        other = Scorer(model, self.outputs, self.pass_size)
-        other.randomised = self.randomised
+        other = copy.copy(self)
+        other.model, other.passes = model, 0
         return other
+
+    def insist(self, images: Tensor) -> Tensor:
+        """The logits, after several tries for the rows that the model fails on."""
+        return _insist(self, images)
 
     def __call__(self, images: Tensor) -> Tensor:
         with torch.no_grad():
-            return self._as_logits(self._outputs(images))
+            return as_logits(self._outputs(images), self.outputs)
 
     def gradient(self, images: Tensor, goal: Goal, loss: LossName) -> tuple[Tensor, Tensor]:
         """The logits, and the gradient of the loss at each image."""
@@ -77,7 +81,7 @@ class Scorer:
         def differentiate(rows: slice) -> tuple[Tensor, ...]:
             with torch.inference_mode(False), torch.enable_grad():
                 inputs = images[rows].detach().clone().requires_grad_()
-                logits = self._as_logits(_as_numbers(self._call(inputs.clone())))
+                logits = as_logits(as_numbers(self._call(inputs.clone())), self.outputs)
                 if not logits.requires_grad:
                     raise InputError(
                         "This needs the victim's gradients, and the victim has none. "
@@ -95,11 +99,11 @@ class Scorer:
 
     def _outputs(self, images: Tensor) -> Tensor:
         # The copy keeps a model that normalises in place from spoiling the attack's images.
-        copy = not getattr(self.model, "copies_its_input", False)
+        clone = not getattr(self.model, "copies_its_input", False)
         (outputs,) = self._in_passes(
-            lambda rows: (self._call(images[rows].clone() if copy else images[rows]),), images
+            lambda rows: (self._call(images[rows].clone() if clone else images[rows]),), images
         )
-        return _as_numbers(outputs)
+        return as_numbers(outputs)
 
     def _in_passes(
         self, run: Callable[[slice], tuple[Tensor, ...]], images: Tensor, most: int = 2**31
@@ -137,55 +141,20 @@ class Scorer:
                 "It must return scores [N, K]."
             )
         outputs = outputs if outputs.ndim == 2 else outputs.reshape(len(images), -1)
+        self._columns = self._columns or outputs.shape[1]
+        if outputs.shape[1] != self._columns:
+            raise VictimError(
+                f"The victim returned {self._columns} scores for each image, and now returns "
+                f"{outputs.shape[1]}. Put the first model back."
+            )
         return outputs if outputs.device == images.device else outputs.to(images.device)
 
-    def _as_logits(self, outputs: Tensor) -> Tensor:
-        if self.outputs != "probabilities":
-            return with_two_classes(outputs)
-        if ((outputs < 0) | (outputs > 1.001)).any():
-            raise InputError(
-                "The victim's outputs were taken for probabilities, but one lies outside [0, 1]. "
-                "Set `outputs` to logits."
-            )
-        if outputs.shape[1] == 1:
-            outputs = torch.cat([1 - outputs, outputs], 1)
-        return outputs.clamp(min=1e-300).log().masked_fill(outputs <= 0, FLOOR)
 
-
-NEEDS_SCORES = (
-    "The model returns {}, but these attacks need scores. Have it return logits or probabilities; "
-    "if these are scores, set `outputs` to say of which kind."
-)
-
-
-def _as_numbers(outputs: Tensor) -> Tensor:
-    """Float64 [N, K], with no infinity."""
-    if not outputs.is_floating_point() and outputs.shape[1] == 1:
-        raise InputError(NEEDS_SCORES.format("labels"))
-    outputs = outputs.double().nan_to_num(torch.nan, posinf=torch.nan, neginf=FLOOR)
-    return outputs.add(outputs.detach().amax(1, keepdim=True), alpha=0)  # a NaN fills its row
-
-
-def _recognise(outputs: Tensor) -> Outputs:
-    if len(outputs) == 0:
-        raise InputError(
-            "The model returns NaN or infinity for each of the first clean images. "
-            "Check its weights and its preprocessing."
-        )
-    whole = bool((outputs == outputs.round()).all())
-    in_unit = bool(((outputs >= 0) & (outputs <= 1)).all())
-    if outputs.shape[1] == 1:
-        if whole and outputs.min() >= 0:
-            raise InputError(NEEDS_SCORES.format("labels"))
-        if in_unit:
-            log.warning(
-                "The victim's one output lies in [0, 1], so it is read as the probability of "
-                "class 1. If it is a logit, set `outputs` to logits."
-            )
-        return "probabilities" if in_unit else "logits"
-    if not in_unit or ((outputs.sum(1) - 1).abs() > 0.02).any():
-        return "logits"  # log-probabilities are logits too
-    if whole:
-        raise InputError(NEEDS_SCORES.format("one-hot rows"))
-    log.info("The victim returns probabilities; their logarithms serve as logits.")
-    return "probabilities"
+def _insist(ask: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
+    """The whole batch is sent again, so that every row keeps the same neighbours."""
+    scores = ask(images)
+    for _ in range(TRIES - 1):
+        if not (failed := scores.isnan()).any():
+            break
+        scores = torch.where(failed, ask(images), scores)
+    return scores

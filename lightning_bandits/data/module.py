@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 
 from lightning_bandits.core.batching import default_batch_size
 from lightning_bandits.core.isolation import count_weights, full_float32
-from lightning_bandits.core.scores import Outputs
+from lightning_bandits.core.readings import Outputs
 from lightning_bandits.data.accuracy import CHECKED_IMAGES, Predictions, judge, likely_cause
 from lightning_bandits.data.catalog import Catalog
 from lightning_bandits.data.images import shapes
@@ -107,13 +107,20 @@ class ImageNetDataModule(LightningDataModule):
         self.trainer = None
 
     def open_with(
-        self, classifier: Classifier, outputs: Outputs, seed: int, device: torch.device
+        self,
+        classifier: Classifier,
+        outputs: Outputs,
+        seed: int,
+        device: torch.device,
+        randomised: bool = False,
     ) -> Opened:
         """Selects the images for a victim, and stops if the labels or its outputs look wrong."""
         self.open(classifier, seed)
-        opened = inspect_victim(classifier, outputs, self._first_images().to(device))
+        opened = inspect_victim(classifier, outputs, self._first_images().to(device), randomised)
         with full_float32():
-            self.check_accuracy(classifier, lambda images: opened.scorer(images.to(device)).cpu())
+            self.check_accuracy(
+                classifier, lambda images: opened.auditor.ask(images.to(device)).cpu()
+            )
         return opened
 
     def open(self, classifier: Classifier | None, seed: int) -> None:

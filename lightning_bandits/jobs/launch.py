@@ -12,6 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Trainer
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_bandits.errors import InputError
@@ -50,11 +56,41 @@ def build_trainer(settings: dict[str, Any]) -> Trainer:
         "enable_model_summary": False,
         "inference_mode": False,
         "use_distributed_sampler": False,
+        # Under SLURM, Lightning would load any hpc_ckpt_*.ckpt from this folder over the victim.
+        "default_root_dir": os.devnull,
     }
     try:
-        return Trainer(**settings | fixed)
-    except (MisconfigurationException, ValueError, TypeError) as error:
+        trainer = Trainer(**settings | fixed, plugins=_under_slurm(settings["num_nodes"]))
+    except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"The --trainer settings don't work here: {error}") from None
+    started, ranks = _processes_started(), trainer.num_devices * trainer.num_nodes
+    if started != ranks and (started > 1 or trainer.world_size != ranks):
+        raise InputError(
+            f"The launcher starts {started} processes, but --trainer.devices {trainer.num_devices} "
+            f"on --trainer.num_nodes {trainer.num_nodes} needs one for each device. Make them "
+            "agree: under SLURM, with --ntasks-per-node and --nodes."
+        )
+    return trainer
+
+
+def _is_slurm_job() -> bool:
+    return SLURMEnvironment.detect() and not TorchElasticEnvironment.detect()
+
+
+def _processes_started() -> int:
+    """By a launcher."""
+    if TorchElasticEnvironment.detect():
+        return int(os.environ.get("WORLD_SIZE", 1))
+    return int(os.environ["SLURM_NTASKS"]) if _is_slurm_job() else 1
+
+
+def _under_slurm(nodes: int) -> ClusterEnvironment | None:
+    """A single task starts the other ranks itself. A requeue would write a checkpoint."""
+    if not _is_slurm_job():
+        return None
+    if _processes_started() == 1 and nodes == 1:
+        return LightningEnvironment()
+    return SLURMEnvironment(auto_requeue=False)
 
 
 @contextmanager

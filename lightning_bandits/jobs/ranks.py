@@ -13,14 +13,16 @@ from lightning.pytorch import LightningModule, Trainer
 
 from lightning_bandits.callbacks.base import Observer
 from lightning_bandits.core.engine import Step
+from lightning_bandits.core.isolation import full_float32
 from lightning_bandits.core.outcomes import Outcome
 from lightning_bandits.data import ImageNetDataModule
-from lightning_bandits.errors import InputError, RankError, explain
+from lightning_bandits.errors import InputError, RankError, TurnedRandom, explain
 from lightning_bandits.jobs import signals
 from lightning_bandits.module import AttackModule
 from lightning_bandits.runs.attempts import Tally, read_tallies
 from lightning_bandits.runs.folder import Folder
 from lightning_bandits.runs.locks import Locks
+from lightning_bandits.runs.pictures import read_fingerprint
 
 POLL = 0.5  # seconds between looks at the other ranks
 
@@ -61,6 +63,8 @@ class Ranks(Observer):
                 self._join()
             self._module = self.attack_of(pl_module)
             self._save()
+            if self.rank:
+                self._compare_victims(self._module)
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         signals.take_over()
@@ -87,8 +91,17 @@ class Ranks(Observer):
         """Leaves the cause for rank 0, if the disk allows."""
         self.tally.state = "failed"
         self.tally.status, self.tally.message = explain(error) or (3, repr(error))
+        self.tally.turned_random = isinstance(error, TurnedRandom)
         with suppress(OSError):
             self._save()
+
+    def _compare_victims(self, module: AttackModule) -> None:
+        """Every rank must attack the victim that rank 0 saw, and judge it in the same way."""
+        if stored := read_fingerprint(self.folder):
+            with full_float32():
+                module.auditor.adopt(stored)
+            if module.auditor.randomised and not stored.randomised:
+                raise TurnedRandom
 
     def _join(self) -> None:
         if not self.locks.is_alive(0):

@@ -1,89 +1,125 @@
-"""Starts a run folder, or takes one up again if nothing that alters results has changed."""
+"""Starts a run folder, or takes one up again and finds what is left to do."""
 
+import logging
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
-from lightning_bandits.core.threats import LEVELS
+from lightning_bandits.core.fingerprint import Fingerprint
+from lightning_bandits.core.isolation import full_float32
+from lightning_bandits.core.outcomes import NAN
 from lightning_bandits.data import ImageNetDataModule
 from lightning_bandits.errors import InputError
+from lightning_bandits.jobs import sameness
+from lightning_bandits.module import AttackModule
 from lightning_bandits.runs import records
-from lightning_bandits.runs.describe import differences
-from lightning_bandits.runs.folder import ENTRIES, PARTIAL, Folder, write_settings
-from lightning_bandits.runs.load import read_settings
-from lightning_bandits.runs.records import Record
+from lightning_bandits.runs.attempts import read_tallies
+from lightning_bandits.runs.folder import Folder, read_json, write_settings
+from lightning_bandits.runs.load import Run, load_run, read_settings
+from lightning_bandits.runs.pictures import read_fingerprint, write_fingerprint
+from lightning_bandits.runs.records import DamagedResults, Record
+from lightning_bandits.runs.shapes import MANIFEST, SUMMARY
+from lightning_bandits.runs.writer import is_whole
 
-# These change how fast results come, or which of them do, but no image's result.
-FREE = (
-    "cosine", "data.limit", "data.sample", "data.batch_size", "data.num_workers",
-    "data.allow_low_accuracy", "trainer.devices", "trainer.num_nodes",
-    "model.victim.timeout", "model.victim.max_retries", "model.victim.max_batch_size",
-    "model.victim.requests_per_second", "model.victim.token_env", "model.victim.binary",
-)  # fmt: skip
-SAMPLED = 8  # finished images that are read again, to notice files that were replaced
+log = logging.getLogger(__name__)
 
 
-def stored_config(folder: Folder) -> dict[str, Any] | None:
-    """The config of the run in this folder, or None if a new run may start here."""
-    if folder.manifest.exists():
-        started = folder.config.exists() or folder.results().exists()
-        return read_settings(folder)[1] if started else None
-    for name in ENTRIES:
-        if (folder.path / name).exists():
-            raise InputError(
-                f"{folder.path} is not a run folder, but it holds {name}, which a run would "
-                "overwrite. Choose another --output."
-            )
+class Stock(NamedTuple):
+    """What an earlier attempt left."""
+
+    finished: list[Record]
+    complete: bool = False  # the summary holds, and so does every record that it covers
+
+
+def stored_settings(folder: Folder) -> tuple[dict[str, Any], dict[str, Any]] | None:
+    """The manifest and config of the run in this folder, or None if a new run may start here."""
+    taken = folder.taken()
+    if folder.manifest.exists() or folder.manifest.is_symlink():
+        if taken:
+            return read_settings(folder)
+        try:
+            read_json(folder.manifest, MANIFEST)  # of a run that was killed as it began
+            return None
+        except InputError:
+            taken = [folder.manifest.name]
+    if taken:
+        raise InputError(
+            f"{folder.path} is not a run folder, but it holds {taken[0]}, which a run would "
+            "overwrite. Choose another --output."
+        )
     return None
 
 
-def require_same_settings(folder: Folder, stored: dict[str, Any], config: dict[str, Any]) -> None:
-    changed = [
-        f"--{name} was {old}, and is now {new}."
-        for name, old, new in differences(stored, config)
-        if name not in FREE
-    ]
-    if changed:
-        fix = f"Resume it with --config {folder.config}, or choose another --output."
-        raise InputError("\n".join([f"{folder.path} holds another run.", *changed, fix]))
+def take_stock(folder: Folder, module: AttackModule, data: ImageNetDataModule) -> Stock:
+    """Refuses another experiment's results, and leaves out those that need doing again."""
+    manifest, config = read_settings(folder)
+    found, summarised = records.read_all(folder), _summarised(folder)
+    if summarised == {item.id for item in data.items}:  # a larger run was begun, and is not wanted
+        found = [record for record in found if record["id"] in summarised]
+    stored = Run(folder.path, config, manifest, found, None)
 
+    mended = sameness.require_same_images(stored, data)
+    sameness.require_same_model(stored, module, data)
+    if manifest["victim"]["randomised"] or any(
+        tally.turned_random for tally in read_tallies(folder).values()
+    ):
+        with full_float32():
+            module.auditor.treat_as_random()
+    randomised, voted = module.auditor.randomised, _was_voted_on(folder)
 
-def require_same_inputs(
-    folder: Folder, manifest: dict[str, Any], data: ImageNetDataModule, finished: list[Record]
-) -> None:
-    """The settings may be the same while the files that they name are not."""
+    def stands(record: Record) -> bool:
+        if record["status"] == "error":
+            return record["id"] not in mended and not (record["error"] or "").startswith(NAN)
+        if randomised and record["status"] == "fooled" and "fooled_share" not in record:
+            return False
+        if randomised and record["status"] == "misclassified" and not voted:
+            return False
+        return record["id"] in summarised or is_whole(folder, record, config["examples"])
 
-    def refuse(cause: str) -> InputError:
-        return InputError(
-            f"{folder.path} holds another run: {cause}. "
-            "Put that back to resume, or choose another --output."
+    finished = list(filter(stands, found))
+    if again := len(found) - len(finished):
+        log.info(
+            "%d image(s) are attacked again: they had an error, lost a file, or were judged before "
+            "the victim proved random.",
+            again,
         )
-
-    if read_settings(folder)[0]["victim"]["fingerprint"] != manifest["victim"]["fingerprint"]:
-        raise refuse("the weights behind --model.victim have changed")
-    items = {item.id: item for item in data.items}
-    for record in finished:
-        if (item := items.get(record["id"])) is None:
-            raise refuse(
-                f"{record['id']} is finished there, but --data.limit, --data.sample or the files "
-                "in --data.root now leave it out"
-            )
-        if item.label is not None and record["label"] not in (None, item.label):
-            raise refuse(f"--data.labels gave {item.id} label {record['label']}, now {item.label}")
-    digests = {r["id"]: r["clean_digest"] for r in finished if r.get("clean_digest")}
-    sample = list(digests)[:: -(-len(digests) // SAMPLED) or 1]
-    for batch in data.batches(sample, SAMPLED):
-        for id_, image in zip(batch.ids, batch.images, strict=True):
-            if records.digest(image / LEVELS) != digests[id_]:
-                raise refuse(f"the image {id_} in --data.root has changed")
+    whole = bool(summarised) and summarised <= {record["id"] for record in finished}
+    return Stock(finished, whole and randomised == manifest["victim"]["randomised"])
 
 
 def begin(
-    folder: Folder, manifest: dict[str, Any], config: dict[str, Any], pending: Collection[str]
+    folder: Folder,
+    manifest: dict[str, Any],
+    config: dict[str, Any],
+    fingerprint: Fingerprint,
+    pending: Collection[str],
+    extending: bool,
 ) -> None:
-    """Readies the folder for an attempt at the images in `pending`. The caller holds its lock."""
-    folder.summary.unlink(missing_ok=True)
-    if folder.config.exists():
-        for path in folder.path.rglob(f"*{PARTIAL}"):
-            path.unlink()
-    write_settings(folder, manifest, config)
+    """Readies the folder for an attempt at the images in `pending`. The caller holds its lock.
+
+    A complete run that is being extended stays whole until the larger one is complete too.
+    """
+    if folder.manifest.exists():
+        folder.remove_partial_files(pending)
+    if not extending:
+        folder.summary.unlink(missing_ok=True)
+        write_settings(folder, manifest, config)
     records.merge(folder, without=pending)
+    write_fingerprint(folder, fingerprint)
+
+
+def _summarised(folder: Folder) -> set[str]:
+    """The ids that a sound summary covers. Lost lines can be made again; edited ones can't."""
+    if not folder.summary.exists():
+        return set()
+    try:
+        return {record["id"] for record in load_run(folder.path).records}
+    except DamagedResults:
+        if len(records.read_file(folder.results)) < read_json(folder.summary, SUMMARY)["images"]:
+            return set()
+        raise
+
+
+def _was_voted_on(folder: Folder) -> bool:
+    """Whether the stored clean predictions are majorities. `begin` writes the fingerprint last."""
+    stored = read_fingerprint(folder)
+    return stored is not None and stored.randomised

@@ -17,17 +17,15 @@ from lightning_bandits.callbacks.logs import log_run
 from lightning_bandits.callbacks.results import ResultsWriter
 from lightning_bandits.data import ImageNetDataModule
 from lightning_bandits.errors import InputError
-from lightning_bandits.jobs import launch, resume
+from lightning_bandits.jobs import launch, resume, sameness
 from lightning_bandits.jobs.progress import LiveBoard, Progress
 from lightning_bandits.jobs.ranks import Plan, Ranks
 from lightning_bandits.module import PRECISIONS, AttackModule
-from lightning_bandits.runs import records
 from lightning_bandits.runs.attempts import Tally, next_attempt
 from lightning_bandits.runs.folder import Folder
 from lightning_bandits.runs.load import Run, load_run
 from lightning_bandits.runs.locks import Locks
 from lightning_bandits.runs.metrics import log_figures
-from lightning_bandits.runs.writer import is_whole
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +63,7 @@ class Runner:
     def _run(self) -> Run | None:
         trainer = self.trainer
         others_wait = launch.others_are_running(trainer)
-        stored = None
+        stored = False
         with self._refusing(others_wait):
             if trainer.is_global_zero and self.output.exists():
                 stored = self._claim()
@@ -88,37 +86,33 @@ class Runner:
                 raise
             self.ranks.plan = Plan([], refusal=str(error))
 
-    def _claim(self) -> dict[str, Any] | None:
-        """Locks the folder, and returns the config of the run that is already there."""
+    def _claim(self) -> bool:
+        """Locks the folder. Returns whether a run with these settings is already there."""
         if self.output.exists() and not self.output.is_dir():
             raise InputError(f"--output {self.output} is a file. Give a folder.")
-        resume.stored_config(self.folder)  # leave no lock in a folder that isn't ours
+        resume.stored_settings(self.folder)  # leave no lock in a folder that isn't ours
         self.locks.claim_folder()
-        if stored := resume.stored_config(self.folder):
-            config = self._config()
-            if self.data.numbering == "auto":  # not settled yet; the labels are compared later
-                config["data"]["numbering"] = stored["data"]["numbering"]
-            resume.require_same_settings(self.folder, stored, config)
-        return stored
+        if stored := resume.stored_settings(self.folder):
+            sameness.require_same_settings(self.folder, stored, self._config(), self.module)
+        return stored is not None
 
-    def _plan(self, stored: dict[str, Any] | None) -> Plan:
-        finished = records.read_all(self.folder)
-        if stored:
-            resume.require_same_inputs(self.folder, manifest_of(self.module), self.data, finished)
-        if not self.folder.summary.exists():  # which is written once all else is on the disk
-            finished = [r for r in finished if is_whole(self.folder, r, self.examples)]
-        done = {record["id"] for record in finished}
+    def _plan(self, stored: bool) -> Plan:
+        stock = (
+            resume.take_stock(self.folder, self.module, self.data) if stored else resume.Stock([])
+        )
+        done = {record["id"] for record in stock.finished}
         pending = [item.id for item in self.data.items if item.id not in done]
-        if not pending and self.folder.summary.exists():
-            records.merge(self.folder)
+        if stock.complete and len(load_run(self.output).records) == len(self.data.items):
             log.info("This run is already complete.")
             return Plan([])
-        resume.begin(self.folder, manifest_of(self.module), self._config(), set(pending))
+        self._settings = manifest_of(self.module), self._config()
+        fingerprint = self.module.auditor.fingerprint
+        resume.begin(self.folder, *self._settings, fingerprint, set(pending), stock.complete)
         if done:
             log.info("Resuming: %d images are finished, and %d are left.", len(done), len(pending))
         log.info("If this run is cut off, resume it with:\n  %s", self.resume_command)
         earlier = Tally()
-        for record in finished:
+        for record in stock.finished:
             earlier.count(record["status"])
         return Plan(pending, next_attempt(self.folder), earlier=earlier)
 
@@ -148,7 +142,8 @@ class Runner:
             progress.close()
         if ranks.plan.attempt and trainer.is_global_zero:
             board.log_progress(ranks.tallies())
-            run = complete(self.folder, trainer.strategy.root_device, len(self.data.items))
+            device, images = trainer.strategy.root_device, len(self.data.items)
+            run = complete(self.folder, *self._settings, device, images)
             if added and run.summary:
                 log_run(run, added)
                 log_figures(added, run.summary, self.module.budget)

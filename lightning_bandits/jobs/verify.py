@@ -4,100 +4,98 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from lightning_bandits.core.auditor import VictimChanged
 from lightning_bandits.core.isolation import full_float32
+from lightning_bandits.core.judge import Judge
 from lightning_bandits.core.losses import Goal
 from lightning_bandits.core.targets import choose_targets
 from lightning_bandits.core.threats import LEVELS, Threat, to_levels
 from lightning_bandits.data import ImageNetDataModule
 from lightning_bandits.errors import InputError
 from lightning_bandits.runs import records
-from lightning_bandits.runs.folder import Folder, read_json
-from lightning_bandits.runs.metrics import figures
-from lightning_bandits.runs.pictures import as_uint8, read_example, read_png
+from lightning_bandits.runs.folder import Folder
+from lightning_bandits.runs.load import Run
+from lightning_bandits.runs.pictures import as_uint8, read_example, read_fingerprint, read_png
 from lightning_bandits.runs.records import ATTACKED, Record, counted
 from lightning_bandits.victims.opening import Opened
 
 TIE = 1e-4  # scores this close, as a share of the largest, may swap places on another machine
+_OTHER_MACHINE = 0.05  # the gap that half precision may open; every claim is checked anyway
+_LAST_BIT = 2**-24  # of a float32 pixel
+# Fewer for a clean image, so that a vote that was close isn't refuted.
+_CLEAN_DRAWS, _EXAMPLE_DRAWS = 100, 400
 
 
-def check_bookkeeping(folder: Folder, config: dict[str, Any], found: list[Record]) -> Iterator[str]:
+def check_bookkeeping(run: Run) -> Iterator[str]:
     """The mismatches that show without the victim: counts, budgets and the summary."""
-    model, ids = config["model"], [record["id"] for record in found]
+    ids = [record["id"] for record in run.records]
     yield from (f"{id_}: has {n} lines." for id_, n in Counter(ids).items() if n > 1)
-    for record in found:
-        yield from (f"{record['id']}: {fault}" for fault in _check_counts(folder, model, record))
-    if not folder.summary.exists():
+    for record in run.records:
+        yield from (f"{record['id']}: {fault}" for fault in _check_counts(run, record))
+    if run.summary is None:
         yield "summary.json is missing: the run is not complete. Resume it first."
         return
     yield from (f"{b}: is out of order." for a, b in pairwise(ids) if a > b)
-    summary = read_json(folder.summary)
-    expected = figures(found, model)
-    if "robust_accuracy" not in summary:  # the first release stored none
-        expected.pop("robust_accuracy", None)
-    for name, value in (expected | {key: model[key] for key in ("budget", "count")}).items():
-        if not _same(summary.get(name, "missing"), value):
-            yield f"summary.json: {name} is {summary.get(name)}, but the results give {value}."
+    yield from (f"summary.json: {fault}." for fault in run.faults_in_summary())
 
 
-def _check_counts(folder: Folder, model: dict[str, Any], record: Record) -> Iterator[str]:
+def _check_counts(run: Run, record: Record) -> Iterator[str]:
+    folder, model = Folder(run.path), run.config["model"]
     queries, used, status = record["queries"], counted(record, model["count"]), record["status"]
     if not 0 <= record["probe_queries"] <= queries:
         yield f"{record['probe_queries']} probe queries don't fit among {queries} queries."
     if used > model["budget"]:
         yield f"{used} queries pass the budget of {model['budget']}."
-    if status == "misclassified" and queries:
+    if status == "misclassified" and queries and not run.manifest["victim"]["randomised"]:
         yield "was not attacked, but has queries."
     if status == "fooled" and not queries:
         yield "is marked fooled with no query."
     if status != "fooled" and folder.example(record["id"]).exists():
         yield f"has an example, but is marked {status}."
-    if status in ATTACKED or folder.curve(record["id"]).exists():
+    if status in ATTACKED or (queries and folder.curve(record["id"]).exists()):
         try:
-            if (logged := read_json(folder.curve(record["id"])).get("queries")) != used:
+            if (logged := run.curve(record["id"])["queries"]) != used:
                 yield f"has {used} queries, but its curve ends at {logged}."
         except InputError as error:
             yield str(error)
 
 
-def _same(claimed: object, value: object) -> bool:
-    if isinstance(claimed, int | float) and isinstance(value, int | float):
-        return math.isclose(claimed, value, rel_tol=1e-9, abs_tol=1e-12)
-    return claimed == value
-
-
 class ImageChecks:
-    """The mismatches that show on reloading the images and running the victim."""
+    """The mismatches that show on reloading the images and running the victim.
 
-    def __init__(
-        self, folder: Folder, config: dict[str, Any], threat: Threat, victim: Opened
-    ) -> None:
-        self.folder, self.config, self.threat = folder, config, threat
-        self.scorer, self.device = victim.scorer, victim.sample.device
+    A claim about a randomised victim is a mismatch only if many draws refute it.
+    """
+
+    def __init__(self, run: Run, threat: Threat, victim: Opened) -> None:
+        self.run, self.folder, self.config, self.threat = run, Folder(run.path), run.config, threat
+        self.auditor, self.device = victim.auditor, victim.sample.device
+        self.judge = Judge(victim.auditor, storing=True)
         self.examples = 0  # checked so far
 
-    def __call__(self, data: ImageNetDataModule, found: list[Record]) -> Iterator[str]:
-        by_id, selected = {record["id"]: record for record in found}, {i.id for i in data.items}
+    def __call__(self, data: ImageNetDataModule) -> Iterator[str]:
+        by_id = {record["id"]: record for record in self.run.records}
+        selected = {item.id for item in data.items}
         yield from (
             f"{id_}: is not among the run's images." for id_ in sorted(by_id.keys() - selected)
         )
-        if self.folder.summary.exists():
+        if self.run.summary is not None:
             yield from (f"{id_}: has no result." for id_ in sorted(selected - by_id.keys()))
         ids = sorted(selected & by_id.keys())
         with (
             tqdm(total=len(ids), desc="Verifying", unit="image", disable=None) as bar,
             full_float32(),
         ):
+            yield from self._check_answers()
             for batch in data.batches(ids, 8):
                 images = batch.images.to(self.device).float() / LEVELS
                 rows = zip(
-                    batch.ids, batch.errors, images, self.scorer(images),
+                    batch.ids, batch.errors, images, self.auditor.ask(images),
                     batch.labels.tolist(), batch.targets.tolist(), strict=True,
                 )  # fmt: skip
                 for id_, error, *known in rows:
@@ -108,6 +106,22 @@ class ImageChecks:
                         faults = [f"can't be checked: {error}"] * (record["status"] != "error")
                     yield from (f"{id_}: {fault}" for fault in faults)
                 bar.update(len(batch.ids))
+        if self.auditor.randomised and not self.run.manifest["victim"]["randomised"]:
+            yield (
+                "The victim is random, but the run took it for one that repeats itself. Resume it "
+                "with --model.randomised true, which judges its successes again."
+            )
+
+    def _check_answers(self) -> Iterator[str]:
+        own = self.auditor.fingerprint
+        try:
+            if stored := read_fingerprint(self.folder):
+                self.auditor.adopt(stored, _OTHER_MACHINE)
+                if not self.auditor.randomised:  # from here on, only this machine's answers count
+                    self.auditor.fingerprint = own
+        except VictimChanged:
+            self.auditor.fingerprint = own
+            yield "The victim's answers are not those of the one that was attacked."
 
     def _check(
         self, record: Record, clean: Tensor, scores: Tensor, label: int, listed_target: int
@@ -118,16 +132,27 @@ class ImageChecks:
             return
         if record.get("clean_digest") not in (None, records.digest(clean.cpu())):
             yield "the clean image is not the one that was attacked."
-        predicted = record["clean_prediction"]
+        predicted, stored = record["clean_prediction"], record["label"]
         if not self._is_top(scores, predicted):
             yield f"the clean prediction is {int(scores.argmax())}, not {predicted}."
             return
-        label = predicted if label < 0 else label
-        if record["label"] != label:
-            yield f"the label is {label}, not {record['label']}."
+        if label < 0:
+            label = (
+                stored if self.auditor.randomised and self._is_top(scores, stored) else predicted
+            )
+        if stored != label:
+            yield f"the label is {label}, not {stored}."
+        if not 0 <= label < len(scores):
+            return
+        if self.auditor.randomised and self.judge.refutes(
+            clean, lambda draw: (draw.argmax(1) == label) == (predicted == label), _CLEAN_DRAWS
+        ):
+            yield f"the victim's usual answer for the clean image is not {predicted}."
         target = self._target(record, label, scores, listed_target)
         if record["target"] != target:
             yield f"the target is {target}, not {record['target']}."
+        if target is not None and not 0 <= target < len(scores):
+            return
         if target == label or predicted != label:
             possible = ["error" if target == label else "misclassified"]
         else:  # once attacked, an image may also meet a NaN
@@ -135,10 +160,22 @@ class ImageChecks:
         if status not in possible:
             yield f"is marked {status}, but must be {' or '.join(possible)}."
         elif status == "fooled" and self.config["examples"]:
+            aims = (aim for aim in (label, target) if aim is not None)
+            goal = Goal(*(torch.tensor([aim], device=self.device) for aim in aims))
             try:
-                yield from self._check_example(record, clean[None], label, target)
+                example = read_example(self.folder.example(record["id"])).to(self.device)
+                picture = read_png(self.folder.picture(record["id"]))
             except InputError as error:
                 yield str(error)
+                return
+            self.examples += 1
+            if example.shape != clean.shape or example.dtype != clean.dtype:
+                yield f"the example is {example.dtype} {list(example.shape)}, unlike the image."
+            elif not ((example >= 0) & (example <= 1)).all():
+                yield "the example has pixels outside [0, 1]."
+            else:
+                yield from self._check_pixels(record, example[None], picture, clean[None])
+                yield from self._check_success(record, example, clean, scores, goal)
         elif status in ("survived", "misclassified") and record["final_prediction"] != predicted:
             yield f"the final prediction is {predicted}, not {record['final_prediction']}."
 
@@ -151,47 +188,51 @@ class ImageChecks:
         labels, seed = torch.tensor([label], device=self.device), self.config["seed_everything"]
         return int(choose_targets(rule, [record["id"]], labels, scores[None], seed))
 
-    def _check_example(
-        self, record: Record, clean: Tensor, label: int, target: int | None
+    def _check_pixels(
+        self, record: Record, example: Tensor, picture: Tensor, clean: Tensor
     ) -> Iterator[str]:
-        example = read_example(self.folder.example(record["id"]))[None].to(self.device)
-        self.examples += 1
-        if example.shape != clean.shape or example.dtype != clean.dtype:
-            yield f"the example is {example.dtype} {list(example.shape[1:])}, unlike the image."
-            return
-        if not ((example >= 0) & (example <= 1)).all():
-            yield "the example has pixels outside [0, 1]."
-            return
+        # Each pixel of the clean image may have had another last bit on the run's device.
+        near = clean + (example - clean).clamp(-_LAST_BIT, _LAST_BIT)
+        room = 2 * float(self.threat.distance(clean + _LAST_BIT, clean))
         distance = float(self.threat.distance(example, clean))
-        if not self.threat.contains(example, clean):
+        if not (self.threat.contains(example, clean) or self.threat.contains(example, near)):
             yield f"the example is outside the threat, at distance {distance:.6g}."
-        if not math.isclose(distance, record["distance"] or 0, rel_tol=1e-6):
+        if not math.isclose(distance, record["distance"] or 0, rel_tol=1e-6, abs_tol=room):
             yield f"the distance is {distance:.8g}, not {record['distance']}."
         rounded = to_levels(example)
         if self.config["model"]["pixels"] == "uint8" and (example - rounded).abs().max() > 1e-6:
             yield "the example is not an 8-bit image."
-        picture = read_png(self.folder.picture(record["id"]))
         if not np.array_equal(as_uint8(picture), as_uint8(example[0])):
             yield "the PNG is not the example."
 
-        aims = [
-            torch.tensor([aim], device=self.device) for aim in (label, target) if aim is not None
-        ]
-        goal, scores = Goal(*aims), self.scorer(torch.cat([example, rounded]))
-        margin, png_margin = (float(goal.margin(row[None])) for row in scores)
-        top = int(scores[0].argmax())
-        if not margin > 0:
+    def _check_success(
+        self, record: Record, example: Tensor, clean: Tensor, clean_scores: Tensor, goal: Goal
+    ) -> Iterator[str]:
+        if not self.auditor.randomised:
+            now = self.judge.recheck(example[None], clean[None], clean_scores[None])
+        if self.auditor.randomised:
+            if self.judge.refutes(example, goal.met, _EXAMPLE_DRAWS):
+                yield "the example fools the victim less than half the time."
+            return
+        margin, png_margin = float(goal.margin(now.examples)), float(goal.margin(now.pngs))
+        top = int(now.examples.argmax())
+        if not margin > -self._rounding:
             yield f"the example does not fool the victim, which predicts {top}."
-        elif not self._is_top(scores[0], record["final_prediction"]):
+        elif not self._is_top(now.examples[0], record["final_prediction"]):
             yield f"the final prediction is {top}, not {record['final_prediction']}."
-        decided = not (self.scorer.randomised or abs(png_margin) <= TIE * scores[1].abs().max())
+        decided = abs(png_margin) > TIE * now.pngs.abs().max() + self._rounding
         if decided and record["survives_png"] != (png_margin > 0):
             yield f"survives_png is {png_margin > 0}, not {record['survives_png']}."
+
+    @property
+    def _rounding(self) -> float:
+        """How far a margin may move between batches: 0, unless the victim is of low precision."""
+        return 3 * self.auditor.wobble * self.auditor.fingerprint.scale
 
     def _is_top(self, scores: Tensor, claimed: int | None) -> bool:
         if claimed is None or not 0 <= claimed < len(scores):
             return False
-        if self.scorer.randomised:  # its prediction may have been any class
+        if self.auditor.randomised:  # one draw may be any class
             return True
-        top = scores.max()
-        return bool(top - scores[claimed] <= TIE * (top.abs() + scores[claimed].abs()))
+        top, own = scores.max(), scores[claimed]
+        return bool(top - own <= TIE * (top.abs() + own.abs()) + self._rounding)

@@ -12,6 +12,7 @@ from lightning_bandits.core.method import Method
 from lightning_bandits.core.oracle import Answer, Oracle
 from lightning_bandits.core.rng import Rng
 from lightning_bandits.core.rows import choose, spread
+from lightning_bandits.core.rules import Count
 from lightning_bandits.core.settings import require_choice, require_positive
 from lightning_bandits.core.threats import L2, Threat
 from lightning_bandits.errors import InputError
@@ -88,6 +89,9 @@ class Bandits(Method[State]):
     def with_tile_count(self, count: int) -> Self:
         priors = [replace(p, count=count) if isinstance(p, Tiles) else p for p in self.priors or ()]
         return replace(self, priors=priors)
+
+    def least_budget(self, count: Count) -> int:
+        return 2 + (count == "all")  # a pair of probes, and the check of the step
 
     def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         clean = oracle.clean

@@ -12,6 +12,7 @@ from lightning_bandits.core.method import Method
 from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.rng import Rng
 from lightning_bandits.core.rows import blend
+from lightning_bandits.core.rules import Count
 from lightning_bandits.core.settings import require_positive
 from lightning_bandits.core.threats import L2, Threat
 from lightning_bandits.methods.estimators import (
@@ -47,6 +48,9 @@ class Descent(Method[State]):
 
     def defaults(self, threat: Threat) -> dict[str, float]:
         return {"step_size": 0.3 if isinstance(threat, L2) else 0.01}
+
+    def least_budget(self, count: Count) -> int:
+        return 2 + (count == "all")  # a difference, and the check of the step
 
     def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         gradient = torch.zeros_like(oracle.clean, dtype=torch.float32)
@@ -144,6 +148,9 @@ class PGD(Descent):
     def estimator(self) -> Estimator:
         return TrueGradient()
 
+    def least_budget(self, count: Count) -> int:
+        return 2  # a gradient, and a query at the step
+
 
 @dataclass(frozen=True)
 class FGSM(PGD):
@@ -156,6 +163,9 @@ class FGSM(PGD):
 
     def defaults(self, threat: Threat) -> dict[str, float]:
         return {"step_size": threat.epsilon} if threat.epsilon else {}
+
+    def least_budget(self, count: Count) -> int:
+        return 1 + (count == "all")
 
     def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         state = super().step(state, oracle, threat, rng)

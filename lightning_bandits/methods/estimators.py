@@ -122,7 +122,7 @@ class CoordinateEstimator(Estimator):
             basis = (coordinates[chunk, None] == coordinates).to(images.dtype)
             basis = tiles.expand(basis.view(-1, *grid), shape)
             answer = oracle.probe(images[:, None] + self.probe * basis, group=1)
-            rise = torch.where(answer.answered, answer.loss - base.loss, 0)
+            rise = torch.where(answer.answered & base.answered, answer.loss - base.loss, 0)
             slopes[:, chunk] = rise / (self.probe * basis.flatten(1).sum(1))
             if not answer.answered.any():
                 break

@@ -34,10 +34,12 @@ class Chain:
         return norm(self.expand(latent))
 
     def remember(self, latent: Tensor) -> Tensor:
+        """Each prior that keeps something gets what the one before it kept."""
+        remembered = False
         for prior in self.priors:
             if (kept := prior.remember(latent)) is not None:
-                return kept
-        return torch.zeros_like(latent)
+                latent, remembered = kept, True
+        return latent if remembered else torch.zeros_like(latent)
 
     def explore(self, images: Tensor, oracle: Oracle, rng: Rng) -> Tensor:
         """A random latent of length about 1. Where priors guess, half its energy follows them."""

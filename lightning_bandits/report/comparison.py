@@ -9,9 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lightning_bandits.core.fingerprint import SAME, Fingerprint
 from lightning_bandits.errors import InputError
+from lightning_bandits.runs.folder import Folder
+from lightning_bandits.runs.inputs import MASK
 from lightning_bandits.runs.intervals import Interval, Values, interval, proportion, ratio_of_means
 from lightning_bandits.runs.load import Run, load_run
+from lightning_bandits.runs.pictures import read_fingerprint
 from lightning_bandits.runs.records import ATTACKED, Record, class_name, cost, counted
 
 
@@ -21,17 +25,22 @@ class Entry:
 
     name: str
     run: Run
+    victim_identity: str
 
     @property
     def model(self) -> dict[str, Any]:
         return self.run.config["model"]
 
     @property
-    def victim_identity(self) -> str:
-        """Its weights and its preprocessing, wherever its files lie."""
-        known, settings = self.run.manifest["victim"], self.model["victim"]["init_args"]
-        places = ("path", "checkpoint", "name") if known["fingerprint"] else ()
-        return repr((known["fingerprint"], {k: v for k, v in settings.items() if k not in places}))
+    def method(self) -> str:
+        return self.run.method + " (targeted)" * self.run.targeted
+
+    @property
+    def threat_identity(self) -> str:
+        """A mask counts by its pixels, where they are known."""
+        mask = self.run.manifest.get("inputs", {}).get("files", {}).get(MASK)
+        threat = self.model["threat"]
+        return repr((threat["class_path"], threat["init_args"] | ({"mask": mask} if mask else {})))
 
     @cached_property
     def by_id(self) -> dict[str, Record]:
@@ -63,11 +72,32 @@ class Row(NamedTuple):
     cost_ratio: Interval | None  # the reference's over this run's
 
 
+class Accuracy(NamedTuple):
+    """With every image that ended in an error taken as wrong, and as right."""
+
+    least: Interval
+    most: Interval
+
+    @classmethod
+    def of(cls, hits: int, unknown: int, images: int) -> "Accuracy | None":
+        least, most = proportion(hits, images), proportion(hits + unknown, images)
+        return cls(least, most) if least and most else None
+
+    def format(self, form: str) -> str:
+        least, most = self
+        if least == most:
+            return least.format(form)
+        return (
+            f"{least.value:{form}} to {most.value:{form}} [{least.low:{form}}, {most.high:{form}}]"
+        )
+
+
 class Robustness(NamedTuple):
     runs: str
     images: int
-    clean: Interval | None
-    robust: Interval | None
+    errors: int
+    clean: Accuracy | None
+    robust: Accuracy | None
 
 
 class Comparison(NamedTuple):
@@ -82,7 +112,9 @@ def compare(paths: Sequence[Path], reference: Path | None = None) -> Comparison:
     named = [*paths, reference] if reference else paths
     folders = list(dict.fromkeys(path.resolve() for path in named))
     repeated = Counter(folder.name for folder in folders)
-    entries = [Entry(f.name if repeated[f.name] == 1 else str(f), load_run(f)) for f in folders]
+    runs = list(map(load_run, folders))
+    names = [folder.name if repeated[folder.name] == 1 else str(folder) for folder in folders]
+    entries = list(map(Entry, names, runs, _victim_identities(runs)))
     for entry in entries:
         if entry.run.summary is None:
             raise InputError(
@@ -116,28 +148,59 @@ def _row(entry: Entry, reference: Entry) -> Row:
     )
 
 
+def _victim_identities(runs: list[Run]) -> Iterator[str]:
+    """A victim is its weights and its preprocessing, wherever its files lie.
+
+    Where no weights show, as behind a function or a server, the stored answers tell them apart.
+    """
+    distinct: list[Fingerprint] = []
+    for run in runs:
+        weights, variant = run.manifest["victim"]["fingerprint"], 0
+        places = ("path", "checkpoint", "name") if weights else ()
+        settings = run.config["model"]["victim"]["init_args"].items()
+        if not weights and (own := read_fingerprint(Folder(run.path))):
+            alike = (index for index, other in enumerate(distinct) if not _differ(own, other))
+            variant = next(alike, len(distinct))
+            distinct += [own] * (variant == len(distinct))
+        yield repr((weights, variant, {k: v for k, v in settings if k not in places}))
+
+
+def _differ(first: Fingerprint, second: Fingerprint) -> bool:
+    if first.randomised or second.randomised or not first.images.equal(second.images):
+        return False  # they can't be compared
+    if first.answers.shape != second.answers.shape:
+        return True
+    return bool((first.gap(first.answers, second.answers) > SAME).any())
+
+
 def _robustness(entries: list[Entry]) -> Iterator[Robustness]:
-    """The worst case for each image. Runs on different victims are never joined."""
-    victims: dict[str, list[Entry]] = {}
+    """The worst case for each image, over the untargeted runs on one victim under one threat."""
+    groups: dict[tuple[str, str], list[Entry]] = {}
     for entry in entries:
-        victims.setdefault(entry.victim_identity, []).append(entry)
-    for group in victims.values():
-        yield _worst_case(group)
+        if not entry.run.targeted:
+            groups.setdefault((entry.victim_identity, entry.threat_identity), []).append(entry)
+    for group in groups.values():
         black_box = [entry for entry in group if not entry.run.manifest["white_box"]]
         if 0 < len(black_box) < len(group):
             yield _worst_case(black_box)
+        yield _worst_case(group)
 
 
 def _worst_case(group: list[Entry]) -> Robustness:
+    """An image is open if a run had an error on it, and no other run broke it."""
     shared = set.intersection(*(set(entry.by_id) for entry in group))
-    verdicts = [{entry.by_id[id_]["status"] for entry in group} - {"error"} for id_ in shared]
-    verdicts = [statuses for statuses in verdicts if statuses]
-    clean = sum("misclassified" not in statuses for statuses in verdicts)
-    robust = verdicts.count({"survived"})
-    threats = " or ".join(dict.fromkeys(entry.run.threat for entry in group))
+    verdicts = [{entry.by_id[id_]["status"] for entry in group} for id_ in shared]
+    unseen = verdicts.count({"error"})
+    errors = unseen + verdicts.count({"error", "survived"})
+    clean = sum("misclassified" not in statuses for statuses in verdicts) - unseen
     methods = ", ".join(dict.fromkeys(entry.run.method for entry in group))
-    runs, images = f"{group[0].run.victim} under {threats}: {methods}", len(verdicts)
-    return Robustness(runs, images, proportion(clean, images), proportion(robust, images))
+    return Robustness(
+        f"{group[0].run.victim} under {group[0].run.threat}: {methods}",
+        len(shared),
+        errors,
+        Accuracy.of(clean, unseen, len(shared)),
+        Accuracy.of(verdicts.count({"survived"}), errors, len(shared)),
+    )
 
 
 def _images(entry: Entry) -> object:
@@ -147,7 +210,7 @@ def _images(entry: Entry) -> object:
 # For each way in which runs may differ: what is compared, and what is shown.
 ASPECTS: dict[str, tuple[Callable[[Entry], object], Callable[[Entry], object]]] = {
     "victim": (lambda e: e.victim_identity, lambda e: e.run.victim),
-    "threat": (lambda e: e.model["threat"], lambda e: e.run.threat),
+    "threat": (lambda e: e.threat_identity, lambda e: e.run.threat),
     "budget": (lambda e: e.model["budget"],) * 2,
     "counting": (lambda e: e.model["count"],) * 2,
     "pixels": (lambda e: e.model["pixels"],) * 2,
@@ -163,5 +226,5 @@ def _cautions(entries: list[Entry]) -> Iterator[str]:
             paired = " Comparisons use the ids that both runs have." * (aspect == "images")
             yield f"These runs differ in {aspect} ({values}).{paired}"
     for entry in entries:
-        if errors := sum(record["status"] == "error" for record in entry.run.records):
-            yield f"In {entry.name}, {errors:,} image(s) ended in an error, and are in no figure."
+        for caution in entry.run.cautions:
+            yield f"Caution for {entry.name} ({caution['code']}): {caution['text']}"

@@ -7,7 +7,7 @@ import re
 
 from tabulate import tabulate
 
-from lightning_bandits.report.comparison import Comparison, Robustness, Row
+from lightning_bandits.report.comparison import Accuracy, Comparison, Robustness, Row
 from lightning_bandits.runs.intervals import Interval
 
 FIGURES = Row._fields[1:]
@@ -20,7 +20,7 @@ _LATEX = {
 }  # fmt: skip
 
 
-def show(figure: Interval | None, form: str) -> str:
+def show(figure: Interval | Accuracy | None, form: str) -> str:
     return "-" if figure is None else figure.format(form)
 
 
@@ -34,7 +34,7 @@ def headers(comparison: Comparison) -> list[str]:
 
 def cells(row: Row) -> list[str]:
     figures = (show(getattr(row, name), _FORMS[name]) for name in FIGURES)
-    return [row.entry.name, row.entry.run.method, str(len(row.entry.costs)), *figures]
+    return [row.entry.name, row.entry.method, str(len(row.entry.costs)), *figures]
 
 
 def notes(comparison: Comparison) -> list[str]:
@@ -50,7 +50,7 @@ def _robustness(found: Robustness) -> str:
     return (
         f"Robust accuracy {show(found.robust, '.1%')}, clean {show(found.clean, '.1%')}, on "
         f"{found.images:,} images of {found.runs}."
-    )
+    ) + (f" Errors leave {found.errors:,} of them open." * bool(found.errors))
 
 
 def _one_line(text: str) -> str:
@@ -103,7 +103,7 @@ def csv(comparison: Comparison) -> str:
     for entry, *figures in comparison.rows:
         words = [
             entry.name,
-            entry.run.method,
+            entry.method,
             entry.run.victim,
             entry.run.threat,
             entry.model["count"],

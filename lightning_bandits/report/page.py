@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import yaml
@@ -12,8 +13,7 @@ from torch import Tensor
 
 from lightning_bandits.report import formats, plots
 from lightning_bandits.report.comparison import Comparison, Entry
-from lightning_bandits.runs.folder import Folder
-from lightning_bandits.runs.pictures import magnification, magnified, png_bytes, read_png
+from lightning_bandits.runs.pictures import magnification, magnified, png_bytes
 
 GALLERY = 3  # examples from each run
 
@@ -58,11 +58,8 @@ def _picture_uri(image: Tensor) -> str:
 
 def _gallery(entry: Entry) -> Iterator[dict[str, Any]]:
     """The run's first successes, not its best."""
-    folder = Folder(entry.run.path)
-    for id_ in [id_ for id_ in entry.needed if folder.clean_picture(id_).exists()][:GALLERY]:
-        record, example = entry.by_id[id_], entry.run.examples[id_]
-        clean = read_png(folder.clean_picture(id_))
-        gain = magnification(example - clean)
+    for record, clean, example in islice(entry.run.pictured(), GALLERY):
+        id_, gain = record["id"], magnification(example - clean)
         yield {
             "entry": entry,
             "id": id_,

@@ -40,7 +40,7 @@ def queries_plot(entries: Sequence[Entry]) -> Figure:
 
 def curve_plots(entries: Sequence[Entry]) -> tuple[Figure, Figure]:
     """The mean loss, and the mean cosine."""
-    means = [mean_curves(map(e.run.curve, e.costs), e.model["budget"]) for e in entries]
+    means = [mean_curves(e.run.curves().values(), e.model["budget"]) for e in entries]
     names = [f", {entry.model['method']['init_args'].get('loss') or 'margin'}" for entry in entries]
     loss = _lines(entries, [points[1:] for points, _ in means], names)
     loss.axes[0].set(xlabel="queries", ylabel="mean loss", xscale="log")
@@ -57,13 +57,13 @@ def _lines(
 ) -> Figure:
     """A run has the same colour in every plot."""
     figure, (axes,) = new_figure()
-    methods, labels = Counter(entry.run.method for entry in entries), []
+    methods, labels = Counter(entry.method for entry in entries), []
     for index, (entry, points) in enumerate(zip(entries, series, strict=True)):
         if points:
             axes.plot(*zip(*points, strict=True), **line_style(index), **style)
-            name = f" ({entry.name[-30:]})" * (methods[entry.run.method] > 1)
+            name = f" ({entry.name[-30:]})" * (methods[entry.method] > 1)
             labels.append(
-                entry.run.method + name + (suffixes[index].replace("_", "-") if suffixes else "")
+                entry.method + name + (suffixes[index].replace("_", "-") if suffixes else "")
             )
     add_legend(axes, labels)
     if not labels:

@@ -7,6 +7,7 @@ from typing import Literal
 from lightning_bandits.errors import InputError
 from lightning_bandits.runs.folder import Folder, read_json, write_json
 from lightning_bandits.runs.records import ATTACKED
+from lightning_bandits.runs.shapes import TALLY
 
 
 @dataclass
@@ -18,10 +19,12 @@ class Tally:
     attacked: int = 0
     fooled: int = 0
     queries: int = 0  # those of unfinished images too
+    clean_passes: int = 0  # likewise
     audit_passes: int = 0
     retries: int = 0
     seconds: float = 0.0
     in_flight: int = 0
+    turned_random: bool = False  # it stopped since the victim proved to be
 
     @classmethod
     def total(cls, tallies: Iterable["Tally"]) -> "Tally":
@@ -57,7 +60,7 @@ def read_tallies(folder: Folder, attempt: int | None = None) -> dict[tuple[int, 
     for path in folder.attempts.glob(f"{'*' if attempt is None else attempt}-*.json"):
         try:
             number, rank = map(int, path.stem.split("-"))
-            tallies[number, rank] = Tally(**read_json(path))
+            tallies[number, rank] = Tally(**read_json(path, TALLY))
         except (InputError, TypeError, ValueError):
             continue
     return tallies

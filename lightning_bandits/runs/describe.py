@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import inspect
 import os
+import pkgutil
 from collections.abc import Iterator
 from numbers import Integral, Real
 from pathlib import Path
@@ -75,14 +76,40 @@ def differences(old: Any, new: Any, name: str = "") -> Iterator[tuple[str, Any, 
         if old.get("class_path") != new.get("class_path"):
             yield name, old.get("class_path"), new.get("class_path")
             return
-        for key in old:  # a setting that a later release added is in `new` alone
+        for key in old | new:
             inner = name if key == "init_args" else f"{name}.{key}".lstrip(".")
-            if key == "kwargs" and old[key] != new.get(key):
-                yield inner, old[key], new.get(key)
+            if key == "kwargs" and old.get(key) != new.get(key):
+                yield inner, old.get(key), new.get(key)
             else:
-                yield from differences(old[key], new.get(key), inner)
+                yield from differences(old.get(key), new.get(key), inner)
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         for before, after in zip(old, new, strict=True):
             yield from differences(before, after, name)
     elif old != new:
         yield name, old, new
+
+
+def defaults_of(kind: type) -> dict[str, Any]:
+    """The arguments that have one."""
+    parameters = inspect.signature(kind).parameters.values()
+    defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+    for field in dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ():
+        if field.default_factory is not dataclasses.MISSING:
+            defaults[field.name] = field.default_factory()
+    return defaults
+
+
+def fill_in(old: Any, new: Any) -> None:
+    """Gives each class in `old` the defaults of the settings that only its match in `new` has."""
+    if isinstance(old, list) and isinstance(new, list):
+        for before, after in zip(old, new, strict=False):
+            fill_in(before, after)
+    elif isinstance(old, dict) and isinstance(new, dict):
+        if old.get("class_path") != new.get("class_path"):
+            return
+        stored = old.get("init_args")
+        if isinstance(stored, dict) and (added := new.get("init_args", {}).keys() - stored.keys()):
+            defaults = defaults_of(pkgutil.resolve_name(new["class_path"]))
+            stored |= {key: describe(defaults.get(key)) for key in added}
+        for key in (old.keys() & new.keys()) - {"kwargs"}:
+            fill_in(old[key], new[key])

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,16 +12,21 @@ from typing import Any
 import yaml
 
 from lightning_bandits.errors import InputError
+from lightning_bandits.parsing import parse_json
+from lightning_bandits.runs.shapes import fault_in
 from lightning_bandits.text import read_text
 
-FORMAT_VERSION = 1
-PARTIAL = ".partial"
+FORMAT_VERSION = 2
+PARTIAL = ".lb-partial"  # ends the name of a file while it is being written
+MAX_JSON_BYTES = 16 * 2**20
 ENTRIES = (
     "config.yaml", "results.jsonl", "summary.json", "adversarial", "clean", "curves", "attempts",
-    "tensorboard",
+    "tensorboard", "fingerprint.safetensors",
 )  # fmt: skip
 
 _UNSAFE = re.compile(r'[%\\:*?"<>|\x00-\x1f\ud800-\udfff]|^\.+$')
+_OUR_SUFFIX = re.compile(r"\.(?=(json|png|safetensors|partial|lb-partial)$)", re.I)
+_RANKS_RESULTS = re.compile(r"results\.rank[0-9]+\.jsonl")
 _LONGEST_NAME = 200  # bytes; file systems allow 255, and suffixes follow
 
 
@@ -42,6 +48,10 @@ class Folder:
         return self.path / "summary.json"
 
     @property
+    def fingerprint(self) -> Path:
+        return self.path / "fingerprint.safetensors"
+
+    @property
     def lock(self) -> Path:
         return self.path / ".lock"
 
@@ -53,11 +63,38 @@ class Folder:
     def tensorboard(self) -> Path:
         return self.path / "tensorboard"
 
-    def results(self, rank: int = 0) -> Path:
-        return self.path / (f"results.rank{rank}.jsonl" if rank else "results.jsonl")
+    @property
+    def results(self) -> Path:
+        return self.path / "results.jsonl"
 
-    def other_ranks_results(self) -> list[Path]:
-        return sorted(self.path.glob("results.rank*.jsonl"))
+    def results_of(self, rank: int) -> Path:
+        """Where a rank writes. A complete run's results stay as they are while it is extended."""
+        apart = rank or self.summary.exists()
+        return self.path / f"results.rank{rank}.jsonl" if apart else self.results
+
+    def ranks_results(self) -> list[Path]:
+        found = self.path.glob("results.rank*.jsonl")
+        return sorted(path for path in found if _RANKS_RESULTS.fullmatch(path.name))
+
+    def taken(self) -> list[str]:
+        """The names here that a run would write to, its manifest aside."""
+        names = [name for name in ENTRIES if os.path.lexists(self.path / name)]
+        return names + [path.name for path in self.ranks_results()]
+
+    def remove_partial_files(self, ids: Iterable[str]) -> None:
+        """Those that a kill left. `ids` are the unfinished images."""
+        paths = [*self.path.glob(f"*{PARTIAL}")]
+        for name in ("adversarial", "clean", "curves", "attempts"):
+            paths += (self.path / name).rglob(f"*{PARTIAL}")
+        # Format 1 ended them in .partial, as other programs do, so only the exact names go.
+        ours = [self.manifest, self.config, self.summary, self.results]
+        ours += (path for id_ in ids for path in self.files_of(id_))
+        for path in (*paths, *(Path(f"{path}.partial") for path in ours)):
+            if path.is_file():
+                path.unlink()
+
+    def files_of(self, id_: str) -> list[Path]:
+        return [self.curve(id_), self.example(id_), self.picture(id_), self.clean_picture(id_)]
 
     def example(self, id_: str) -> Path:
         return self._file("adversarial", id_, ".safetensors")
@@ -74,7 +111,12 @@ class Folder:
     def _file(self, kind: str, id_: str, suffix: str) -> Path:
         """An id is the user's text, so it is escaped: no id leads out of the folder."""
         *folders, name = (_escape(part) for part in id_.split("/"))
-        return self.path.joinpath(kind, *folders, name + suffix)
+        # No folder is named like a file: the ids a and a.json/b would clash. Format 1 allowed it.
+        apart = [_OUR_SUFFIX.sub("%2E", part) for part in folders]
+        path = self.path.joinpath(kind, *folders, name + suffix)
+        if apart == folders or path.is_file():
+            return path
+        return self.path.joinpath(kind, *apart, name + suffix)
 
 
 def _escape(part: str) -> str:
@@ -89,6 +131,7 @@ def write_whole(path: Path, content: bytes, durable: bool = True) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(path.name + PARTIAL)
     try:
+        partial.unlink(missing_ok=True)  # it may be a link to someone's file
         with partial.open("wb") as file:
             file.write(content)
             if durable:
@@ -115,11 +158,29 @@ def write_settings(folder: Folder, manifest: dict[str, Any], config: dict[str, A
     write_whole(folder.config, yaml.safe_dump(config, sort_keys=False).encode())
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def require_plain_file(path: Path, most_bytes: int) -> None:
+    """A pipe or a device could be read for ever."""
+    if not path.is_file():
+        raise InputError(f"{path} is missing, or is not a plain file. Restore it from a copy.")
+    if path.stat().st_size > most_bytes:
+        raise InputError(f"{path} is over {most_bytes // 2**20:,} MB, the limit for such a file.")
+
+
+def read_json(path: Path, shape: dict[str, Any]) -> dict[str, Any]:
+    require_plain_file(path, MAX_JSON_BYTES)
+    text = read_text(path)
     try:
-        value = json.loads(read_text(path))
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path} is damaged: {error}. Restore it from a copy.") from None
-    if not isinstance(value, dict):
-        raise InputError(f"{path} is damaged: it holds no JSON object. Restore it from a copy.")
+        value = parse_json(text)
+    except ValueError as error:
+        raise damaged(path, error) from None
+    return require_shape(path, value, shape)
+
+
+def require_shape(path: Path, value: Any, shape: dict[str, Any]) -> dict[str, Any]:
+    if fault := fault_in(value, shape):
+        raise damaged(path, fault)
     return value
+
+
+def damaged(path: Path, cause: object) -> InputError:
+    return InputError(f"{path} is damaged: {' '.join(str(cause).split())}. Restore it from a copy.")

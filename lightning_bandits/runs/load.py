@@ -1,22 +1,43 @@
 """Opens a stored run. Only JSON, plain YAML and safetensors are read; nothing is imported."""
 
+import logging
+import math
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import yaml
 from torch import Tensor
 
+from lightning_bandits.core.cautions import Caution, count_signs, find_cautions
 from lightning_bandits.errors import InputError
+from lightning_bandits.parsing import parse_yaml
 from lightning_bandits.runs import records
 from lightning_bandits.runs.curves import Curve
-from lightning_bandits.runs.folder import FORMAT_VERSION, Folder, read_json
-from lightning_bandits.runs.pictures import read_example
-from lightning_bandits.runs.records import Record
+from lightning_bandits.runs.figures import figures
+from lightning_bandits.runs.folder import (
+    FORMAT_VERSION,
+    MAX_JSON_BYTES,
+    Folder,
+    damaged,
+    read_json,
+    require_plain_file,
+    require_shape,
+)
+from lightning_bandits.runs.pictures import read_example, read_png
+from lightning_bandits.runs.records import ATTACKED, DamagedResults, Record
+from lightning_bandits.runs.shapes import CONFIG, CURVE, MANIFEST, SUMMARY, fault_in
 from lightning_bandits.text import read_text
+
+log = logging.getLogger(__name__)
+
+_SINCE_FORMAT_2 = (
+    "robust_accuracy", "robust_accuracy_range", "clean_accuracy_range", "cautions", "checksum",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -33,7 +54,8 @@ class Run:
         method = self.config["model"]["method"]
         name = _kind(method)
         if name == "Bandits":
-            priors = "+".join(map(_kind, method["init_args"]["priors"]))
+            listed = method["init_args"].get("priors")
+            priors = "" if fault_in(listed, [{"class_path": str}]) else "+".join(map(_kind, listed))
             name += {"Time": "-T", "Time+Tiles": "-TD"}.get(priors, f"({priors})")
         return name + " (white-box)" * self.manifest["white_box"]
 
@@ -46,6 +68,25 @@ class Run:
         threat = self.config["model"]["threat"]
         return f"{_kind(threat)} {threat['init_args']['epsilon']:.4g}"
 
+    @property
+    def targeted(self) -> bool:
+        return self.config["model"]["target"] is not None
+
+    @cached_property
+    def cautions(self) -> list[Caution]:
+        """Reasons to doubt the figures. Format 1 stored none, so there they are worked out."""
+        if self.summary and "cautions" in self.summary:
+            return self.summary["cautions"]
+        return self.find_cautions()
+
+    def find_cautions(self) -> list[Caution]:
+        return find_cautions(
+            count_signs(self.records),
+            randomised=self.manifest["victim"]["randomised"],
+            targeted=self.targeted,
+            white_box=self.manifest["white_box"],
+        )
+
     @cached_property
     def examples(self) -> Mapping[str, Tensor]:
         """Each stored example [C, H, W] by its id, read when it is asked for."""
@@ -54,19 +95,78 @@ class Run:
 
     def curve(self, id_: str) -> Curve:
         """An attacked image's `loss` and `cosine`, each a list of [query count, value]."""
-        return read_json(Folder(self.path).curve(id_))
+        return read_json(Folder(self.path).curve(id_), CURVE)
+
+    def curves(self) -> dict[str, Curve]:
+        """Those of all attacked images. No figure rests on one, so a lost curve is left out."""
+        found, lost = {}, []
+        for id_ in (record["id"] for record in self.records if record["status"] in ATTACKED):
+            try:
+                found[id_] = self.curve(id_)
+            except InputError as error:
+                lost.append(error)
+        if lost:
+            log.warning("%d curve(s) are left out of the plots. %s", len(lost), lost[0])
+        return found
+
+    def pictured(self) -> Iterator[tuple[Record, Tensor, Tensor]]:
+        """Each success whose clean picture is stored, with that and its example."""
+        folder = Folder(self.path)
+        for record in self.records:
+            if (
+                record["id"] in self.examples
+                and (path := folder.clean_picture(record["id"])).exists()
+            ):
+                try:
+                    clean, example = read_png(path), self.examples[record["id"]]
+                except InputError as error:
+                    log.warning("An example is not shown. %s", error)
+                    continue
+                if clean.shape == example.shape and example.isfinite().all():
+                    yield record, clean, example
+
+    def faults_in_summary(self) -> Iterator[str]:
+        """Where the summary isn't what these records give."""
+        summary, model, version = (
+            self.summary,
+            self.config["model"],
+            self.manifest["format_version"],
+        )
+        assert summary is not None
+        expected = figures(self.records, model) | {key: model[key] for key in ("budget", "count")}
+        expected |= {"format_version": version, "white_box": self.manifest["white_box"]}
+        expected["cautions"] = [caution["code"] for caution in self.find_cautions()]
+        expected["checksum"] = records.checksum(self.records)
+        for name, value in expected.items():
+            if version == 1 and name in _SINCE_FORMAT_2 and name not in summary:
+                continue
+            stored = summary.get(name, "missing")
+            if name == "cautions" and name in summary:
+                stored = [caution["code"] for caution in stored]
+            if not _same(stored, value):
+                yield f"{name} is {stored}, but the results give {value}"
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:
     """The records, summary and examples of a run folder, complete or not.
 
     Raises:
-        ValueError: If the folder holds no run, is damaged, or comes from a later release.
+        ValueError: If the folder holds no run, is damaged, disagrees with its own summary, or comes
+            from a later release.
     """
     folder = Folder(Path(path))
     manifest, config = read_settings(folder)
-    summary = read_json(folder.summary) if folder.summary.exists() else None
-    return Run(folder.path, config, manifest, records.read_all(folder), summary)
+    if not folder.summary.exists():
+        return Run(folder.path, config, manifest, records.read_all(folder), None)
+    found = sorted(records.read_file(folder.results, drop_torn=False), key=itemgetter("id"))
+    run = Run(folder.path, config, manifest, found, read_json(folder.summary, SUMMARY))
+    if fault := next(run.faults_in_summary(), None):
+        raise DamagedResults(
+            f"{folder.results} is missing, cut short or edited, or summary.json is: in the "
+            f"summary, {fault}. Restore both from a copy. If only lines are lost, the predict "
+            "command that started the run attacks those images again."
+        )
+    return run
 
 
 def read_settings(folder: Folder) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -76,21 +176,30 @@ def read_settings(folder: Folder) -> tuple[dict[str, Any], dict[str, Any]]:
             f"{folder.path} is not a run folder: it has no {folder.manifest.name}. "
             "Give the folder that predict wrote."
         )
-    manifest = read_json(folder.manifest)
-    if manifest.get("format_version") != FORMAT_VERSION:
+    manifest = read_json(folder.manifest, {})
+    if type(version := manifest.get("format_version")) is not int or version < 1:
         raise InputError(
-            f"{folder.path} has format version {manifest.get('format_version')}, and this release "
-            f"reads version {FORMAT_VERSION}. Upgrade lightning_bandits."
+            f"{folder.path} is not a run folder: its {folder.manifest.name} is another program's, "
+            "or has lost its format_version. Give the folder that predict wrote."
         )
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{folder.path} has format version {version}, and this release reads up to version "
+            f"{FORMAT_VERSION}. Upgrade lightning_bandits."
+        )
+    require_shape(folder.manifest, manifest, MANIFEST)
+    require_plain_file(folder.config, MAX_JSON_BYTES)
     try:
-        config = yaml.safe_load(read_text(folder.config))
-        _ = manifest["white_box"], manifest["victim"]["fingerprint"], config["trainer"]["precision"]
-        model = config["model"]
-        _ = config["data"], config["examples"], config["seed_everything"], model["count"]
-        _ = [model[part]["class_path"] for part in ("victim", "method", "threat")], model["budget"]
-    except (yaml.YAMLError, KeyError, TypeError) as error:
-        raise InputError(f"{folder.config} or run.json is damaged ({error}). Restore it.") from None
-    return manifest, config
+        config = parse_yaml(read_text(folder.config))
+    except yaml.YAMLError as error:
+        raise damaged(folder.config, error) from None
+    return manifest, require_shape(folder.config, config, CONFIG)
+
+
+def _same(stored: object, value: object) -> bool:
+    if isinstance(stored, float) and isinstance(value, float):
+        return math.isclose(stored, value, rel_tol=1e-9, abs_tol=1e-12)
+    return stored == value
 
 
 def _kind(spec: dict[str, Any]) -> str:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,31 +11,22 @@ from torch import Tensor
 
 from lightning_bandits.core.outcomes import Outcome
 from lightning_bandits.errors import InputError
-from lightning_bandits.runs.folder import Folder, json_bytes, write_whole
+from lightning_bandits.parsing import parse_json
+from lightning_bandits.runs.folder import Folder, json_bytes, require_plain_file, write_whole
 from lightning_bandits.runs.pictures import as_uint8
+from lightning_bandits.runs.shapes import RECORD, Optional, fault_in
 
 Record = dict[str, Any]
 
-_MAYBE_INT = (int, type(None))
-FIELDS: dict[str, tuple[type, ...]] = {
-    "id": (str,),
-    "label": _MAYBE_INT,
-    "clean_prediction": _MAYBE_INT,
-    "status": (str,),
-    "queries": (int,),
-    "probe_queries": (int,),
-    "final_prediction": _MAYBE_INT,
-    "distance": (float, int, type(None)),
-    "survives_png": (bool, type(None)),
-    "target": _MAYBE_INT,
-    "error": (str, type(None)),
-}
-STATUSES = ("fooled", "survived", "misclassified", "error")
+MAX_BYTES = 2**30
+MAX_LINE_BYTES = 2**16
+_WHERE_SET = ("fooled_share", "failed_queries", "doubts")
+_ALWAYS = [field for field, shape in RECORD.items() if not isinstance(shape, Optional)]
 ATTACKED = ("fooled", "survived")
 
 
 class DamagedResults(InputError):
-    """A line of the results is not a record."""
+    """The results are not what was written."""
 
 
 def digest(clean: Tensor) -> str:
@@ -43,8 +35,17 @@ def digest(clean: Tensor) -> str:
 
 
 def record_of(outcome: Outcome) -> Record:
-    record = {field: getattr(outcome, field) for field in FIELDS}
-    return record | {"clean_digest": None if outcome.clean is None else digest(outcome.clean)}
+    record = {field: getattr(outcome, field) for field in _ALWAYS}
+    record["clean_digest"] = None if outcome.clean is None else digest(outcome.clean)
+    return record | {field: value for field in _WHERE_SET if (value := getattr(outcome, field))}
+
+
+def checksum(records: Iterable[Record]) -> str:
+    """Of the records' content, whatever their order and however the file was saved."""
+    total = hashlib.sha256()
+    for record in sorted(records, key=lambda record: record["id"]):
+        total.update(json.dumps(record, sort_keys=True).encode())
+    return total.hexdigest()[:32]
 
 
 def counted(record: Record, count: str) -> int:
@@ -58,7 +59,11 @@ def cost(record: Record, budget: int, count: str) -> int:
 
 
 def class_name(names: Sequence[str] | None, index: int | None) -> str:
-    return names[index] if names and index is not None and index < len(names) else f"class {index}"
+    return (
+        names[index]
+        if names and index is not None and 0 <= index < len(names)
+        else f"class {index}"
+    )
 
 
 def append(path: Path, records: Iterable[Record]) -> None:
@@ -69,54 +74,59 @@ def append(path: Path, records: Iterable[Record]) -> None:
 
 def read_file(path: Path, drop_torn: bool = True) -> list[Record]:
     """The file's records as they stand, less a last line that a kill or a full disk cut short."""
-    lines = path.read_bytes().rstrip().splitlines() if path.exists() else []
-    records = []
-    for number, line in enumerate(lines, 1):
-        if not line.strip():
-            continue
-        try:
-            record = json.loads(line)
-        except ValueError:
-            if drop_torn and number == len(lines):
-                break
-            record = None
-        if fault := _fault(record):
-            raise DamagedResults(
-                f"Line {number} of {path} is damaged: {fault}. Restore the file, or delete the "
-                "line and resume the run to attack that image again."
-            )
-        records.append(record)
+    if not os.path.lexists(path):
+        return []
+    require_plain_file(path, MAX_BYTES)
+    records, torn = [], None
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        for number, line in enumerate(iter(lambda: file.readline(MAX_LINE_BYTES), ""), 1):
+            if line.isspace():
+                continue
+            if torn:
+                raise torn
+            if len(line) == MAX_LINE_BYTES:
+                raise _damaged(path, number, f"it is over {MAX_LINE_BYTES // 2**10} kB long")
+            try:
+                record = parse_json(line)
+            except ValueError:
+                torn = _damaged(path, number, "it is not a JSON object")
+                continue
+            if fault := fault_in(record, RECORD):
+                named = isinstance(record, dict) and isinstance(record.get("id"), str)
+                raise _damaged(path, number, fault + (f" for {record['id']}" if named else ""))
+            records.append(record)
+    if torn and not drop_torn:
+        raise torn
     return records
 
 
 def read_all(folder: Folder) -> list[Record]:
     """Every rank's records, once each, in id order."""
-    paths = [folder.results(), *folder.other_ranks_results()]
+    return _read([folder.results, *folder.ranks_results()])
+
+
+def merge(folder: Folder, without: Collection[str] = ()) -> None:
+    """Gathers every rank's records in rank 0's file. No rank may be writing."""
+    target = folder.results_of(0)
+    others = [path for path in folder.ranks_results() if path != target]
+    content = _lines(record for record in _read([target, *others]) if record["id"] not in without)
+    if target.is_symlink() or not target.exists() or target.read_bytes() != content:
+        write_whole(target, content)
+    for path in others:
+        path.unlink()
+
+
+def _read(paths: Iterable[Path]) -> list[Record]:
     by_id = {record["id"]: record for path in paths for record in read_file(path)}
     return [by_id[id_] for id_ in sorted(by_id)]
-
-
-def merge(folder: Folder, without: Collection[str] = ()) -> list[Record]:
-    """Gathers every rank's records in `results.jsonl`. No rank may be writing."""
-    records = [record for record in read_all(folder) if record["id"] not in without]
-    content = _lines(records)
-    if not folder.results().exists() or folder.results().read_bytes() != content:
-        write_whole(folder.results(), content)
-    for path in folder.other_ranks_results():
-        path.unlink()
-    return records
 
 
 def _lines(records: Iterable[Record]) -> bytes:
     return b"".join(map(json_bytes, records))
 
 
-def _fault(record: object) -> str | None:
-    if not isinstance(record, dict):
-        return "it is not a JSON object"
-    for field, kinds in FIELDS.items():
-        if field not in record or type(record[field]) not in kinds:
-            return f"{field} is missing or of the wrong type for {record.get('id')}"
-    if record["status"] not in STATUSES:
-        return f"{record['id']} has the unknown status {record['status']!r}"
-    return None
+def _damaged(path: Path, line: int, fault: str) -> DamagedResults:
+    return DamagedResults(
+        f"Line {line} of {path} is damaged: {fault}. Restore the file, or delete the line and "
+        "resume the run to attack that image again."
+    )

@@ -7,12 +7,18 @@ from importlib.metadata import version
 from typing import Any
 
 from lightning_bandits import __version__
-from lightning_bandits.runs.attempts import read_tallies
+from lightning_bandits.runs.attempts import Tally, read_tallies
+from lightning_bandits.runs.figures import figures
 from lightning_bandits.runs.folder import FORMAT_VERSION, Folder
 from lightning_bandits.runs.load import Run
-from lightning_bandits.runs.metrics import figures
+from lightning_bandits.runs.records import checksum
 
 LIBRARIES = ("torch", "torchvision", "lightning", "torchmetrics", "timm", "pillow")
+_TARGETS = {
+    "random": "random classes",
+    "least_likely": "the least likely classes",
+    "file": "the label file's targets",
+}
 
 
 def summarise(run: Run, device: str) -> dict[str, Any]:
@@ -30,10 +36,20 @@ def summarise(run: Run, device: str) -> dict[str, Any]:
         "budget": model["budget"],
         "count": model["count"],
         **figures(run.records, model),
-        "audit_passes": sum(tally.audit_passes for tally in tallies.values()),
-        "retried_requests": sum(tally.retries for tally in tallies.values()),
+        "cautions": run.find_cautions(),
+        "checksum": checksum(run.records),
+        "audit_passes": int(_audit_passes(run, list(tallies.values()))),
+        "retried_requests": int(sum(tally.retries for tally in tallies.values())),
         "seconds": round(sum(seconds.values()), 1),
     }
+
+
+def _audit_passes(run: Run, tallies: list[Tally]) -> int:
+    """What was sent for an image that was later attacked again is among them."""
+    queries = sum(t.queries for t in tallies) - sum(r["queries"] for r in run.records)
+    predicted = sum(bool(record.get("clean_digest")) for record in run.records)
+    clean = sum(tally.clean_passes for tally in tallies) - predicted
+    return sum(tally.audit_passes for tally in tallies) + max(queries, 0) + max(clean, 0)
 
 
 def _version_of(library: str) -> str:
@@ -43,15 +59,23 @@ def _version_of(library: str) -> str:
 
 
 def closing_words(run: Run) -> str:
-    summary, model = run.summary, run.config["model"]
-    assert summary is not None
+    assert run.summary is not None
+    model = run.config["model"]
+    summary = run.summary | figures(run.records, model)  # format 1 stored fewer
 
     def show(key: str, form: str) -> str:
         return "undefined" if summary[key] is None else format(summary[key], form)
 
+    def accuracy(key: str) -> str:
+        low, high = summary[f"{key}_range"] or (0, 0)
+        if low == high:
+            return f"{show(key, '.1%')} ({summary['images']:,} images)"
+        return f"{low:.1%} to {high:.1%} ({summary['images']:,} images; errors leave it open)"
+
     counted = "every query" if model["count"] == "all" else "probes only, as in the paper"
     rows = {
-        "Clean accuracy": f"{show('clean_accuracy', '.1%')} ({summary['images']:,} images)",
+        "Clean accuracy": accuracy("clean_accuracy"),
+        **({} if run.targeted else {"Robust accuracy": accuracy("robust_accuracy")}),
         "Success rate": f"{show('success_rate', '.1%')} "
         f"({summary['fooled']:,} of {summary['attacked']:,} attacked)",
         "Queries to fool": f"mean {show('mean_queries', ',.1f')}, "
@@ -65,4 +89,7 @@ def closing_words(run: Run) -> str:
     rows["Results"] = str(run.path)
     rows["Curves"] = f"tensorboard --logdir {shlex.quote(str(run.path))}"
     title = f"{run.method} against {run.victim}, {run.threat}"
-    return "\n".join([title, *(f"  {name:<17}{text}" for name, text in rows.items())])
+    if run.targeted:
+        title += ", targeted at " + _TARGETS.get(model["target"], f"class {model['target']}")
+    cautions = (f"Caution ({caution['code']}): {caution['text']}" for caution in run.cautions)
+    return "\n".join([title, *(f"  {name:<17}{text}" for name, text in rows.items()), *cautions])

@@ -31,7 +31,7 @@ class Writer:
     """
 
     def __init__(self, folder: Folder, rank: int, examples: bool, gallery: Collection[str]) -> None:
-        self._folder, self._results = folder, folder.results(rank)
+        self._folder, self._results = folder, folder.results_of(rank)
         self._examples, self._gallery = examples, gallery
         self._queue: queue.Queue[_Entry | None] = queue.Queue(_WAITING)
         self._unsynced: list[Path] = []

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_bandits.core.outputs import unwrap
-from lightning_bandits.core.scores import Outputs
+from lightning_bandits.core.readings import Outputs
 from lightning_bandits.errors import InputError, VictimError, is_out_of_memory
 from lightning_bandits.victims.preprocessing import Preprocessing
 
@@ -104,7 +104,7 @@ class Classifier(nn.Module):
             pixels.div_(self.std)
         try:
             answer = self.model(pixels.to(self.input_dtype))
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             if isinstance(error, InputError | VictimError) or is_out_of_memory(error):
                 raise
             raise self._explain(error, images) from error
@@ -118,7 +118,7 @@ class Classifier(nn.Module):
         for parameter in self.parameters():
             parameter.requires_grad_(False)
 
-    def _explain(self, error: Exception, images: Tensor) -> Exception:
+    def _explain(self, error: BaseException, images: Tensor) -> Exception:
         if not self._answered and _WRONG_DEVICE.search(str(error)):
             return InputError(
                 f"{self.name} failed on its first input, which is on {images.device}: "

@@ -56,7 +56,7 @@ class Factory(Undeclared):
             model = function(**(self.kwargs or {}))
         except InputError:
             raise
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise InputError(
                 f"Calling {self.factory} failed: {brief(error)}\n--model.victim.factory names a "
                 "function that returns the model; --model.victim.kwargs holds its arguments."
@@ -98,7 +98,7 @@ def _resolve(path: str) -> Any:
                 if error.name != module or "." not in module:  # else: module.Class.method
                     raise
         return pkgutil.resolve_name(path)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         nearest = difflib.get_close_matches(function, dir(sys.modules.get(module)), n=1)
         hint = (
             f"Did you mean {module}.{nearest[0]}?"

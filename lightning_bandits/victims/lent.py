@@ -39,7 +39,7 @@ class Lent(Classifier):
     def _freeze(self) -> None:
         pass
 
-    def _explain(self, error: Exception, images: Tensor) -> Exception:
+    def _explain(self, error: BaseException, images: Tensor) -> Exception:
         if self._answered:
             return super()._explain(error, images)
         return InputError(

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_bandits.core.auditor import Auditor
 from lightning_bandits.core.isolation import full_float32
-from lightning_bandits.core.scores import Model, Outputs, Scorer
+from lightning_bandits.core.readings import Outputs
+from lightning_bandits.core.scores import Model, Scorer
 from lightning_bandits.victims.base import Classifier, Victim
 from lightning_bandits.victims.gradients import find_out_if_differentiable
 from lightning_bandits.victims.lent import Lent
@@ -16,9 +18,13 @@ SAMPLE = 8
 
 class Opened(NamedTuple):
     classifier: Classifier
-    scorer: Scorer  # of the plain model, knowing what its outputs are
+    auditor: Auditor
     sample: Tensor  # the first few clean images
-    classes: int
+
+    @property
+    def scorer(self) -> Scorer:
+        """Of the plain model, knowing what its outputs are."""
+        return self.auditor.scorer
 
 
 def load_victim(victim: Victim | Model, device: torch.device, float64: bool = False) -> Classifier:
@@ -31,11 +37,13 @@ def load_victim(victim: Victim | Model, device: torch.device, float64: bool = Fa
     return classifier
 
 
-def inspect_victim(classifier: Classifier, outputs: Outputs, images: Tensor) -> Opened:
-    """Stops if the outputs are not scores."""
+def inspect_victim(
+    classifier: Classifier, outputs: Outputs, images: Tensor, randomised: bool = False
+) -> Opened:
+    """Stops if the outputs are not scores, or depend on the batch."""
     scorer, sample = Scorer(classifier, outputs), images[:SAMPLE].clone()
     with full_float32():
         if isinstance(classifier, Lent):
             classifier.suit(sample)
             find_out_if_differentiable(classifier, sample[:1])
-        return Opened(classifier, scorer, sample, scorer.inspect(sample))
+        return Opened(classifier, Auditor(scorer, sample, randomised), sample)

@@ -8,7 +8,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 import lightning_bandits as lb
+from lightning_bandits.core.auditor import Auditor
 from lightning_bandits.core.engine import Engine, Step
+from lightning_bandits.core.judge import Judge
 from lightning_bandits.core.method import settle
 from lightning_bandits.core.scores import Scorer
 from scripts.experiments import print_table
@@ -75,8 +77,9 @@ def count_in_a_step(method: lb.Method, threat: lb.Threat, rows: int, steps: int 
             step.ended.fill(True)
 
     for _ in range(2):  # the first makes the constants
-        engine = Engine(Scorer(victim, "logits"), method, rules, 0, rows, on_step=mark)
-        counter = Counter()
+        counter, scorer = Counter(), Scorer(victim, "logits")
+        judge = Judge(Auditor(scorer, images), storing=False)
+        engine = Engine(scorer, judge, method, rules, 0, rows, on_step=mark)
         marks.clear()
         list(engine.feed(ids, images, labels, None))
         with counter:

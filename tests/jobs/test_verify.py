@@ -6,7 +6,7 @@ import torch
 import yaml
 
 from lightning_bandits.__main__ import main
-from lightning_bandits.runs.metrics import figures
+from lightning_bandits.runs.figures import figures
 from lightning_bandits.runs.pictures import example_bytes, read_example, read_png
 from tests.commands import predict, records, summary
 

@@ -1,6 +1,5 @@
 """Tar archives, read in place: one of plain images, or webdataset shards."""
 
-import json
 import tarfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,8 +14,10 @@ from lightning_bandits.data.sources.base import (
     without_suffix,
 )
 from lightning_bandits.errors import InputError
+from lightning_bandits.parsing import parse_json
 
 _MAX_LABEL_BYTES = 2**20
+_MOST_PADDING = 2**22  # bytes of zeros; an unfinished download may end in more
 
 
 class Tars(Source):
@@ -35,10 +36,10 @@ class Tars(Source):
         for shard, file in enumerate(self.files):
             try:
                 entries += _scan_archive(file, shard)
-            except tarfile.TarError as error:
+            except (tarfile.TarError, ValueError, OverflowError) as error:
                 raise InputError(
                     f"{file} can't be read in place ({error}). If it is compressed, unpack it and "
-                    "give the folder as --data.root; if it is cut short, fetch it again."
+                    "give the folder as --data.root; if it is cut or damaged, fetch it again."
                 ) from error
         return self._one_split(entries)
 
@@ -73,7 +74,19 @@ def _scan_archive(file: Path, shard: int) -> list[Entry]:
                 stream = archive.extractfile(member)
                 if stream and (label := _stored_label(stream.read(_MAX_LABEL_BYTES), suffix)):
                     labels[key] = label
+        _require_proper_end(file, archive.offset)
     return [entry._replace(label=labels.get(without_suffix(entry.path))) for entry in images]
+
+
+def _require_proper_end(file: Path, offset: int) -> None:
+    """tarfile takes a header that is cut, damaged or blank for the archive's end."""
+    with file.open("rb") as stream:
+        stream.seek(offset)
+        if len(stream.read(tarfile.BLOCKSIZE)) < tarfile.BLOCKSIZE:
+            raise tarfile.ReadError(f"it ends early, near byte {offset:,}")
+        stream.seek(offset)
+        if stream.read(_MOST_PADDING).strip(b"\0") or stream.read(1):
+            raise tarfile.ReadError(f"the header at byte {offset:,} is damaged")
 
 
 def _stored_label(data: bytes, suffix: str) -> str | None:
@@ -81,7 +94,7 @@ def _stored_label(data: bytes, suffix: str) -> str | None:
     if suffix == "cls":
         return data.decode(errors="replace").strip()
     try:
-        label = json.loads(data)["label"]
+        label = parse_json(data)["label"]
     except (ValueError, KeyError, TypeError):
         return None
     return None if label is None else str(label)

@@ -41,15 +41,11 @@ class Ensemble:
                 self._models = [_load(surrogate, device) for surrogate in self._given]
         return self._models
 
-    def holds(self, victim: Classifier, device: torch.device) -> bool:
+    def holds(self, victim: Model, device: torch.device) -> bool:
         """Whether the victim's own weights are among the surrogates."""
-        models = self.models_on(device)
-        prints = (
-            model.fingerprint if isinstance(model, Classifier) else fingerprint(module_of(model))
-            for model in models
-        )
-        same = any(model is victim.model for model in models)
-        return same or (victim.fingerprint is not None and victim.fingerprint in prints)
+        models, weights = self.models_on(device), weights_of(victim)
+        same = any(model is victim or model is getattr(victim, "model", None) for model in models)
+        return same or (weights is not None and weights in map(weights_of, models))
 
     def require_classes(self, images: Tensor, classes: int) -> None:
         for index in range(len(self)):
@@ -99,6 +95,10 @@ def ensembles_of(method: object) -> list[Ensemble]:
     """The surrogates that a method or its priors use."""
     parts: list[Any] = [method, *(getattr(method, "priors", None) or ())]
     return [part.ensemble for part in parts if hasattr(type(part), "ensemble")]
+
+
+def weights_of(model: Model) -> str | None:
+    return model.fingerprint if isinstance(model, Classifier) else fingerprint(module_of(model))
 
 
 def _load(surrogate: object, device: torch.device) -> Model:

@@ -2,20 +2,33 @@
 
 import json
 import logging
+import threading
 import time
 from collections.abc import Mapping
+from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from lightning_bandits.errors import VictimError
+from lightning_bandits.parsing import parse_json
 from lightning_bandits.victims.extras import import_extra
 
 log = logging.getLogger(__name__)
 
+MAX_REPLY_BYTES = 64 * 2**20
 _FIRST_WAIT = 0.5  # seconds, doubled after each failure
 _LONGEST_BACKOFF = 30.0
 _LONGEST_RETRY_AFTER = 600.0
+
+
+class Reply(NamedTuple):
+    status_code: int
+    headers: Mapping[str, str]
+    content: bytes
+
+    def json(self) -> Any:
+        return parse_json(self.content)
 
 
 class Refusal(VictimError):
@@ -52,7 +65,7 @@ class Connection:
 
     def send(
         self, path: str, body: bytes | None = None, headers: Mapping[str, str] | None = None
-    ) -> Any:
+    ) -> Reply:
         """GETs, or POSTs a body. Returns a successful response, or raises a VictimError."""
         failures = 0
         while True:
@@ -93,25 +106,53 @@ class Connection:
                 line = line.replace(form, "[token]").replace(form.replace("/", "\\/"), "[token]")
         return " ".join("".join(c if c.isprintable() else " " for c in line[:300]).split())
 
-    def _send_once(self, path: str, body: bytes | None, headers: Mapping[str, str] | None) -> Any:
+    def _send_once(self, path: str, body: bytes | None, headers: Mapping[str, str] | None) -> Reply:
+        """The library's timeout is for each read, so the request runs where it can be left."""
         if (pause := self._next_start - time.monotonic()) > 0:
             time.sleep(pause)
         self._next_start = time.monotonic() + self._interval
-        return self._session.request(
+        reply: Future[Reply] = Future()
+
+        def work() -> None:
+            try:
+                reply.set_result(self._exchange(path, body, headers))
+            except Exception as error:
+                reply.set_exception(error)
+
+        threading.Thread(target=work, name="request", daemon=True).start()
+        try:
+            return reply.result(self._timeout)
+        except TimeoutError:
+            raise self._requests.Timeout from None
+
+    def _exchange(self, path: str, body: bytes | None, headers: Mapping[str, str] | None) -> Reply:
+        deadline, content = time.monotonic() + self._timeout, bytearray()
+        with self._session.request(
             "GET" if body is None else "POST",
             self.url + path,
             data=body,
             headers=headers,
             timeout=self._timeout,
             allow_redirects=False,  # the token and the images go to the given server alone
-        )
+            stream=True,
+        ) as response:
+            for part in response.iter_content(2**16):
+                content += part
+                if len(content) > MAX_REPLY_BYTES:
+                    raise VictimError(
+                        f"{self.url} sent a reply of over {MAX_REPLY_BYTES // 2**20} MB, the "
+                        "limit. If that is real, lower --model.victim.max_batch_size."
+                    )
+                if time.monotonic() > deadline:
+                    raise TimeoutError
+        return Reply(response.status_code, response.headers, bytes(content))
 
     def _authorise(self, request: Any) -> Any:
         request.headers["Authorization"] = f"Bearer {self._token}"
         return request
 
-    def _describe(self, response: Any) -> str:
-        text = response.text
+    def _describe(self, response: Reply) -> str:
+        text = response.content.decode(errors="replace")
         if 300 <= response.status_code < 400:
             text = f"a redirect to {response.headers.get('Location')}, which is not followed"
         else:
@@ -127,7 +168,7 @@ class Connection:
         return self.printable(f"{type(error).__name__}: {error}")
 
 
-def _retry_after(response: Any) -> float:
+def _retry_after(response: Reply) -> float:
     """The seconds that the header asks for, as a number or a date; else 0."""
     from urllib3 import Retry
     from urllib3.exceptions import InvalidHeader

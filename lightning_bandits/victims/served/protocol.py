@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lightning_bandits.errors import InputError
+from lightning_bandits.parsing import parse_json
 from lightning_bandits.victims.arrays import choose_output
 
 DTYPES = {
@@ -45,7 +46,7 @@ def decode_response(
 ) -> tuple[np.ndarray, str | None]:
     """The scores, and the version of the model that gave them."""
     offset = int(headers.get(_JSON_LENGTH, len(body)))
-    response = json.loads(body[:offset])
+    response = parse_json(body[:offset])
     if not response["outputs"]:
         raise ValueError("no outputs")
     wanted = scores_output(response["outputs"], output_name)

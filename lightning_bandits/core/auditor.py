@@ -1,0 +1,200 @@
+"""The plain victim outside the query count, watched for answers that contradict earlier ones."""
+
+import logging
+
+import torch
+from torch import Tensor
+
+from lightning_bandits.core.fingerprint import EXACT, ROUNDING, SAME, Fingerprint
+from lightning_bandits.core.scores import Scorer
+from lightning_bandits.errors import InputError, VictimError
+
+log = logging.getLogger(__name__)
+
+_REPEATS = 8  # of a batch, to tell a fluke from a lasting difference
+_DRAWS = 32  # that describe a randomised victim
+_ODD_DRAWS = 48  # in a row, after which a randomised victim has changed
+_ROUNDING_STEP = 0.02  # a score that is stored with few digits may jump so far, rarely
+_MOST_INQUIRIES = 8  # into differences below that
+
+
+class VictimChanged(VictimError):
+    def __init__(self) -> None:
+        super().__init__(
+            "The victim has changed: it now gives other scores for the same clean images. No "
+            "result from after the change is kept. Put the first model back."
+        )
+
+
+class Auditor:
+    """Sends audit passes. On a victim that repeats itself, start-up takes 12.
+
+    Args:
+        scorer: Of the plain victim.
+        images: The first clean images.
+        randomised: The user says that the victim is. Otherwise it is found out.
+
+    Attributes:
+        wobble: The largest gap seen between an image's scores in different batches.
+    """
+
+    def __init__(self, scorer: Scorer, images: Tensor, randomised: bool = False) -> None:
+        self.scorer, self.wobble, self._inquiries = scorer, 0.0, 0
+        images, (first, second) = scorer.inspect(images)
+        self.fingerprint = Fingerprint(images, torch.where(first.isnan(), second, first)[None])
+        if not (randomised or self._differ(first, second)):
+            for row in self._rows_to_pair():
+                pair = images[[row, row]]
+                self._note_batch(images, self.fingerprint.answers[0], row, pair)
+                if self.randomised:
+                    break
+            else:
+                return
+        if not self.randomised:
+            self._draw_fingerprint()
+        self._refuse_shifted_means()
+
+    @property
+    def randomised(self) -> bool:
+        return self.fingerprint.randomised
+
+    @property
+    def classes(self) -> int:
+        return self.fingerprint.answers.shape[2]
+
+    @property
+    def tolerance(self) -> float:
+        """The gap up to which an image's scores in two batches count as the same."""
+        if self.wobble > EXACT:
+            return ROUNDING
+        return SAME if self._inquiries < _MOST_INQUIRIES else _ROUNDING_STEP
+
+    def ask(self, images: Tensor) -> Tensor:
+        """The logits. A row is NaN only if the victim keeps failing on it, and not on all."""
+        scores = self.scorer.insist(images)
+        if scores.isnan().any():
+            self.look()
+        return scores
+
+    def ask_again(self, images: Tensor, earlier: Tensor) -> Tensor:
+        """`ask`, for images whose logits were `earlier`, or NaN if unknown.
+
+        Where they now differ, the victim is refused, has changed, or is `randomised` from here on.
+        """
+        scores = self.ask(images)
+        gap, row = self.fingerprint.gap(scores, earlier).nan_to_num(0).max(0)
+        if not self.randomised and gap > self.tolerance:
+            self._inquire(images, scores, int(row), float(gap))
+        return scores
+
+    def look(self, tolerance: float = SAME) -> None:
+        """Raises `VictimError` unless the victim still answers as its fingerprint says."""
+        known = self.fingerprint
+        if known.randomised:
+            odd = torch.ones(len(known.rows), dtype=torch.bool, device=known.answers.device)
+            for _ in range(_ODD_DRAWS):
+                odd &= ~known.is_typical(self._draw())[known.rows]
+                if not odd.any():
+                    return
+            raise VictimChanged
+        answers = self._draw()
+        if self._differ(answers, known.answers[0], max(tolerance, 3 * self.wobble)):
+            if self._repeats(known.images, answers):
+                raise VictimChanged
+            self.treat_as_random()
+
+    def adopt(self, stored: Fingerprint, tolerance: float = SAME) -> None:
+        """Holds the victim to an earlier attempt's fingerprint, now and from here on."""
+        own = self.fingerprint
+        if stored.images.shape[1:] != own.images.shape[1:] or (
+            stored.answers.shape[2] != self.classes
+        ):
+            raise VictimChanged
+        self.fingerprint = Fingerprint(stored.images.to(own.images), stored.answers.to(own.answers))
+        if own.randomised and not stored.randomised:
+            self.treat_as_random()
+        else:
+            self.look(tolerance)
+
+    def treat_as_random(self) -> None:
+        if not self.randomised:
+            before = self.fingerprint
+            self._draw_fingerprint()
+            if not self.fingerprint.is_typical(before.answers[0])[before.rows].any():
+                raise VictimChanged
+
+    def _draw(self) -> Tensor:
+        answers = self.scorer.insist(self.fingerprint.images)
+        if answers[self.fingerprint.rows].isnan().any(1).all():
+            raise VictimError(
+                "The victim now returns NaN or infinity for clean images that it answered before. "
+                "Check the model or its server."
+            )
+        return answers
+
+    def _draw_fingerprint(self) -> None:
+        draws = torch.stack([self._draw() for _ in range(_DRAWS)])
+        self.fingerprint = Fingerprint(self.fingerprint.images, draws)
+        log.warning(
+            "The victim is treated as one that answers the same image differently each time. A "
+            "success must fool it more than half the time, and testing that costs queries."
+        )
+
+    def _differ(self, first: Tensor, second: Tensor, tolerance: float = EXACT) -> bool:
+        return bool((self.fingerprint.gap(first, second) > tolerance).any())
+
+    def _repeats(self, images: Tensor, scores: Tensor) -> bool:
+        return not any(self._differ(self.scorer.insist(images), scores) for _ in range(_REPEATS))
+
+    def _rows_to_pair(self) -> list[int]:
+        """Twice the same image is the batch least like a mixed one."""
+        return [self.fingerprint.rows[0], self.fingerprint.rows[-1]]
+
+    def _inquire(self, images: Tensor, scores: Tensor, row: int, gap: float) -> None:
+        """Finds out why the image in `row` had other scores before."""
+        self._inquiries += 1
+        self.look()
+        if not (self.randomised or self._repeats(images, scores)):
+            self.treat_as_random()
+        image, full = images[row : row + 1], min(self.scorer.pass_size or 1, 64)
+        with_others = torch.cat([image, self.fingerprint.images])
+        for batch in (image.repeat(2, 1, 1, 1), with_others, image.repeat(full, 1, 1, 1)):
+            if not self.randomised:
+                self._note_batch(images, scores, row, batch)
+        if gap > max(self.tolerance, _ROUNDING_STEP):
+            self.treat_as_random()
+
+    def _note_batch(self, images: Tensor, scores: Tensor, row: int, batch: Tensor) -> None:
+        """`batch` begins with the image in `row` of `images`, which gave `scores`."""
+        other = self.scorer.insist(batch)
+        gap = float(self.fingerprint.gap(other[0], scores[row]).nan_to_num(0))
+        if gap <= EXACT:
+            return
+        if not (self._repeats(batch, other) and self._repeats(images, scores)):
+            self.treat_as_random()
+        elif gap > ROUNDING:
+            raise _depends_on_the_batch(gap)
+        else:
+            self.wobble = max(self.wobble, gap)
+
+    def _refuse_shifted_means(self) -> None:
+        """Dropout may hide that scores depend on the batch, but their means still show it."""
+        known = self.fingerprint
+        for row in self._rows_to_pair():
+            pair = known.images[[row, row]]
+            paired = torch.stack([self.scorer.insist(pair)[0] for _ in range(_DRAWS)])
+            draws = torch.stack([known.answers[:, row], paired])
+            variances, means = torch.var_mean(draws - draws.mean(2, keepdim=True), 1)
+            errors = (variances.sum(0) / _DRAWS).sqrt()
+            gap = float(known.gap(means[1], means[0]))
+            if gap > ROUNDING and ((means[0] - means[1]).abs() > 7 * errors).any():
+                raise _depends_on_the_batch(gap)
+
+
+def _depends_on_the_batch(gap: float) -> InputError:
+    return InputError(
+        f"The victim's scores for an image depend on the other images in its batch, by {gap:.0%} "
+        "of their range, so a success would mean nothing. The likely cause is batch norm in train "
+        "mode: call .eval() on the network, also if it is inside a function. Otherwise look for "
+        "statistics or a softmax over the batch axis, or answers that come back in another order."
+    )

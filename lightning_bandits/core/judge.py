@@ -1,0 +1,201 @@
+"""Decides what the victim predicts for an image, and whether an example fools it."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_bandits.core import sequential
+from lightning_bandits.core.auditor import Auditor
+from lightning_bandits.core.ledger import Counts, Flags, Ledger
+from lightning_bandits.core.rows import take, to_device
+from lightning_bandits.core.rules import Rules
+from lightning_bandits.core.threats import to_levels
+
+_LEAD = 12  # votes for a class over those against it, or the reverse, that end a vote
+_MOST_VOTES = 120
+_FALSE_ALARM = 1e-6  # the chance that a true claim is refuted
+
+
+class Recheck(NamedTuple):
+    """The plain victim's logits, from one pass."""
+
+    examples: Tensor
+    pngs: Tensor  # the examples, rounded to 8 bits
+    clean: Tensor
+
+
+class Judge:
+    """For a victim that repeats itself, one recheck decides. For a randomised one, many draws do.
+
+    An image is drawn once in a pass, since a victim may share its randomness over a batch.
+
+    Args:
+        auditor: The plain victim.
+        storing: Outcomes leave as they come. So each recheck includes the example's PNG, and an
+            image of the fingerprint, which shows that the victim is still the one from the start.
+    """
+
+    def __init__(self, auditor: Auditor, storing: bool) -> None:
+        self.auditor, self.storing = auditor, storing
+        self._counted = auditor.scorer.through(auditor.scorer.model)
+
+    def classify(self, images: Tensor, labels: Tensor) -> Tensor:
+        """Logits whose top class is the clean prediction. A label of -1 stands for that class."""
+        if not self.auditor.randomised:
+            scores = self.auditor.ask(images)
+            wrong = np.flatnonzero(((scores.argmax(1) != labels) & (labels >= 0)).numpy(force=True))
+            if len(wrong):  # these end here, so nothing else would check them
+                self.recheck(images[:0], take(images, wrong), take(scores, wrong))
+            if not self.auditor.randomised:
+                return scores
+        scores = self._vote(images, labels)
+        self.auditor.look()
+        return scores
+
+    def recheck(
+        self, examples: Tensor, clean: Tensor, clean_scores: Tensor, found: Tensor | None = None
+    ) -> Recheck:
+        """Scores examples beside clean images, and holds the victim to its earlier answers.
+
+        Those are `clean_scores`, and `found` for the examples if the plain victim gave them.
+        """
+        unknown = clean_scores.new_full((len(examples), clean_scores.shape[1]), torch.nan)
+        parts = [(examples, unknown if found is None else found), (clean, clean_scores)]
+        if self.storing:
+            known, row = self.auditor.fingerprint, self.auditor.fingerprint.rows[:1]
+            parts += [(to_levels(examples), unknown), (known.images[row], known.answers[0, row])]
+        images, earlier = zip(*parts, strict=True)
+        scores = self.auditor.ask_again(torch.cat(images), torch.cat(earlier))
+        first, second, *more = scores.split([len(part) for part in images])
+        return Recheck(first, more[0] if more else first, second)
+
+    def review(self, ledger: Ledger, rules: Rules, plain: bool) -> None:
+        """Withdraws the successes that don't hold, whose attacks go on.
+
+        Afterwards any image that has ended may leave. `plain`: the plain victim got the queries.
+        """
+        ending = ledger.found | ledger.spent | ledger.broken
+        if not ending.any():
+            return
+        if not self.auditor.randomised:
+            self._review_once(ledger, np.flatnonzero(ending), plain)
+        if self.auditor.randomised:
+            self._review_by_test(ledger, rules)
+            if (ledger.found | ledger.spent | ledger.broken).any():
+                self.auditor.look()
+
+    def refutes(self, image: Tensor, claim: Callable[[Tensor], Tensor], most_draws: int) -> bool:
+        """Whether audit passes show that `claim` holds for under half the image's logits [1, K]."""
+        hits, misses = np.zeros((2, 1), np.int64)
+        for _ in range(most_draws):
+            (hits if claim(self.auditor.ask(image[None])) else misses)[0] += 1
+            if sequential.evidence(misses, hits) >= 1 / _FALSE_ALARM:
+                return True
+            if sequential.evidence(hits, misses) >= 1 / sequential.FALSE_SUCCESS:
+                break
+        return False
+
+    def _review_once(self, ledger: Ledger, ending: Counts, plain: bool) -> None:
+        rows = np.flatnonzero(ledger.found)
+        clean, before = take(ledger.clean, ending), take(ledger.clean_scores, ending)
+        if not len(rows):
+            self.recheck(clean[:0], clean, before)
+            return
+        wins, goal = ledger.wins[rows], take(ledger.goal, rows)
+        found = torch.stack([win.scores for win in wins]) if plain else None
+        now = self.recheck(torch.stack([win.example for win in wins]), clean, before, found)
+        if self.auditor.randomised:
+            return
+        # A success must lead by more than this image's margins have moved between batches.
+        own, margins = np.searchsorted(ending, rows), goal.margin(now.examples)
+        moved = (goal.margin(take(now.clean, own)) - goal.margin(take(before, own))).abs()
+        if found is not None:
+            moved = moved.fmax((margins - goal.margin(found)).abs())
+        facts = margins, moved, goal.met(now.examples), goal.met(now.pngs), now.examples.argmax(1)
+        lead, wobble, met, as_png, tops = torch.stack([*map(Tensor.double, facts)]).numpy(
+            force=True
+        )
+        ledger.wobble[rows] = np.fmax(ledger.wobble[rows], wobble)
+        ledger.found[rows] = (met > 0) & (lead > ledger.wobble[rows])
+        for win, top, survives in zip(wins, tops, as_png, strict=True):
+            win.prediction, win.survives_png = int(top), bool(survives) if self.storing else None
+
+    def _review_by_test(self, ledger: Ledger, rules: Rules) -> None:
+        if not len(rows := np.flatnonzero(ledger.found)):
+            return
+        ledger.found[rows] = self._test(ledger, rules, rows)
+        if not len(rows := np.flatnonzero(ledger.found)):
+            return
+        # The example proves nothing if the clean image fools the victim as well. Its first
+        # prediction may have been a single draw, from before the victim proved random.
+        goal, wins = take(ledger.goal, rows), ledger.wins[rows]
+        again = self._vote(take(ledger.clean, rows), goal.labels)
+        wrong = ((again.argmax(1) != goal.labels) & ~again.isnan().any(1)).nonzero()[:, 0]
+        ledger.clean_scores[to_device(rows, again.device)[wrong]] = again[wrong]
+        if self.storing:
+            survive = [True] * len(rows)
+            if not rules.uint8:
+                pngs = to_levels(torch.stack([win.example for win in wins]))
+                survive = goal.met(self._vote(pngs, goal.aims)).tolist()
+            for win, survives in zip(wins, survive, strict=True):
+                win.survives_png = survives
+
+    def _test(self, ledger: Ledger, rules: Rules, rows: Counts) -> Flags:
+        """Which of these rows' examples fool the victim more than half the time."""
+        wins, goal = ledger.wins[rows], take(ledger.goal, rows)
+        examples = torch.stack([win.example for win in wins])
+        ledger.tries[rows] += 1
+        hits, misses = np.zeros((2, len(rows)), np.int64)
+        classes: list[Counter[int]] = [Counter() for _ in rows]
+        passed = over = np.zeros(len(rows), bool)
+        while True:
+            wanted = np.zeros_like(ledger.queries)
+            wanted[rows] = ~over
+            if not len(drawn := np.flatnonzero(ledger.charge(rules, wanted)[rows])):
+                break
+            scores = self._counted(take(examples, drawn))
+            facts = take(goal, drawn).met(scores), scores.isnan().any(1), scores.argmax(1)
+            met, failed, tops = torch.stack([*map(Tensor.long, facts)]).numpy(force=True)
+            hits[drawn] += met
+            misses[drawn] += 1 - met
+            ledger.failed[rows[drawn]] += failed
+            for index, top in zip(drawn[met > 0], tops[met > 0].tolist(), strict=True):
+                classes[index][top] += 1
+            passed, given_up = sequential.decide(hits, misses, ledger.tries[rows])
+            over = passed | given_up
+        for index in np.flatnonzero(passed):
+            wins[index].share = float(hits[index] / (hits[index] + misses[index]))
+            wins[index].prediction = classes[index].most_common(1)[0][0]
+        return passed
+
+    def _vote(self, images: Tensor, labels: Tensor) -> Tensor:
+        """For each image, a draw that predicts its label if most do, or else the top rival."""
+        votes: list[Counter[int]] = [Counter() for _ in images]
+        draws: list[dict[int, Tensor]] = [{} for _ in images]
+        chosen = images.new_full(
+            (len(images), self.auditor.classes), torch.nan, dtype=torch.float64
+        )
+        rows, given = list(range(len(images))), labels.tolist()
+        while rows:
+            scores = self.auditor.ask(take(images, np.array(rows)))
+            tops = scores.argmax(1).masked_fill(scores.isnan().any(1), -1).tolist()
+            asked, rows = rows, []
+            for row, top, draw in zip(asked, tops, scores, strict=True):
+                if top < 0:
+                    continue
+                votes[row][top] += 1
+                if top not in draws[row]:
+                    draws[row][top] = draw.clone()
+                label = given[row] if given[row] >= 0 else votes[row].most_common(1)[0][0]
+                lead = 2 * votes[row][label] - votes[row].total()
+                if abs(lead) < _LEAD and votes[row].total() < _MOST_VOTES:
+                    rows.append(row)
+                    continue
+                if lead <= 0 and given[row] >= 0:
+                    del votes[row][label]
+                chosen[row] = draws[row][votes[row].most_common(1)[0][0]]
+        return chosen

@@ -1,0 +1,176 @@
+"""Refuses to add one experiment's results to another's."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from copy import deepcopy
+from typing import Any
+
+import torch
+
+from lightning_bandits.core.auditor import VictimChanged
+from lightning_bandits.core.isolation import full_float32
+from lightning_bandits.core.losses import Goal
+from lightning_bandits.core.threats import LEVELS
+from lightning_bandits.data import ImageNetDataModule
+from lightning_bandits.data.items import evenly_spaced
+from lightning_bandits.errors import InputError
+from lightning_bandits.module import AttackModule
+from lightning_bandits.runs import records
+from lightning_bandits.runs.describe import defaults_of, describe, differences, fill_in
+from lightning_bandits.runs.folder import Folder
+from lightning_bandits.runs.inputs import MASK, changed_inputs, inputs_of
+from lightning_bandits.runs.load import Run
+from lightning_bandits.runs.pictures import read_fingerprint
+
+# These change how fast results come, or which of them do, but no image's result.
+_FREE = (
+    "cosine", "data.limit", "data.sample", "data.batch_size", "data.num_workers",
+    "data.allow_low_accuracy", "trainer.devices", "trainer.num_nodes",
+    "model.victim.timeout", "model.victim.max_retries", "model.victim.max_batch_size",
+    "model.victim.requests_per_second", "model.victim.token_env", "model.victim.binary",
+    "model.randomised",  # once a victim has been treated as random, it stays so
+)  # fmt: skip
+_REPLAYED = 8  # results of a run without a fingerprint
+_BATCH = 32
+
+
+def require_same_settings(
+    folder: Folder,
+    stored: tuple[dict[str, Any], dict[str, Any]],
+    config: dict[str, Any],
+    module: AttackModule,
+) -> None:
+    """A path may differ where the content behind it is compared later."""
+    manifest, old = stored[0], _with_later_settings(stored[1], config, module)
+    free = {*_FREE, "data.root", "data.meta"}
+    if "predicted" not in (old["data"].get("labels"), config["data"]["labels"]):
+        free.add("data.labels")
+    if manifest["victim"]["fingerprint"]:
+        free |= {"model.victim.path", "model.victim.checkpoint"}
+    if "inputs" in manifest:
+        free.add(MASK)
+    changed = [
+        f"--{name} was {then}, and is now {now}."
+        for name, then, now in differences(old, config)
+        if name not in free
+    ]
+    if changed:
+        fix = f"Resume it with --config {folder.config}, or choose another --output."
+        raise InputError("\n".join([f"{folder.path} holds another run.", *changed, fix]))
+
+
+def require_same_images(run: Run, data: ImageNetDataModule) -> set[str]:
+    """Reads every finished image again. Returns the ids whose cause of error has been mended."""
+    items, by_id = {item.id: item for item in data.items}, {r["id"]: r for r in run.records}
+    listed = run.config["model"]["target"] == "file"
+    for id_, record in by_id.items():
+        if (item := items.get(id_)) is None:
+            raise _another_run(
+                run,
+                f"{id_} is finished there, but --data.limit, --data.sample or the files in "
+                "--data.root now leave it out",
+            )
+        if item.label is not None and record["label"] not in (None, item.label):
+            cause = f"--data.labels gave {id_} label {record['label']}, now {item.label}"
+            raise _another_run(run, cause)
+        if listed and record["target"] not in (None, item.target):
+            cause = f"--data.labels gave {id_} target {record['target']}, now {item.target}"
+            raise _another_run(run, cause)
+    mended = set()
+    for batch in data.batches(list(by_id), _BATCH):
+        faults = batch.faults(with_targets=listed)
+        for id_, image, fault in zip(batch.ids, batch.images, faults, strict=True):
+            if not (digest := by_id[id_].get("clean_digest")):
+                mended |= set() if fault else {id_}
+            elif fault or records.digest(image / LEVELS) != digest:
+                raise _another_run(run, f"the image {id_} in --data.root has changed")
+    return mended
+
+
+def require_same_model(run: Run, module: AttackModule, data: ImageNetDataModule) -> None:
+    """By the weights' hash where there is one, and always by the victim's answers."""
+    assert module.opened is not None
+    if run.manifest["victim"]["fingerprint"] != module.classifier.fingerprint:
+        raise _another_run(run, "the weights behind --model.victim have changed")
+    if "inputs" in run.manifest:
+        now = inputs_of(module.method, module.threat, module.opened.sample)
+        for cause in changed_inputs(run.manifest["inputs"], now):
+            raise _another_run(run, cause)
+    answers_differ = (
+        "the victim gives other scores for the same images, so its weights have changed"
+    )
+    with full_float32():
+        if fingerprint := read_fingerprint(Folder(run.path)):
+            try:
+                module.auditor.adopt(fingerprint)
+            except VictimChanged:
+                raise _another_run(run, answers_differ) from None
+        elif not (module.auditor.randomised or run.manifest["victim"]["randomised"]):
+            for outside in _replay(run, module, data):
+                raise _another_run(run, "--model.threat has changed" if outside else answers_differ)
+
+
+def _replay(run: Run, module: AttackModule, data: ImageNetDataModule) -> Iterator[bool]:
+    """Format 1 has no fingerprint, but each curve begins with the loss on the clean image.
+
+    Yields False for a loss that differs now, and True for an example outside the threat.
+    """
+    assert module.opened is not None
+    auditor, device, curves = module.auditor, module.opened.sample.device, run.curves()
+    by_id = {record["id"]: record for record in run.records}
+    same_reading = run.manifest["victim"]["outputs"] == auditor.scorer.outputs
+    for batch in data.batches(evenly_spaced(list(curves), _REPLAYED), _REPLAYED):
+        ids, images, _, _ = batch.readable()
+        for id_, image, scores in zip(ids, images, auditor.ask(images.to(device)), strict=True):
+            aims = (by_id[id_][key] for key in ("label", "target"))
+            goal = Goal(*(torch.tensor([aim]) for aim in aims if aim is not None))
+            if not all(0 <= int(aim) < len(scores) for aim in goal if aim is not None):
+                yield False
+            loss = float(goal.loss(module.rules.loss, scores[None].cpu()))
+            room = auditor.tolerance * auditor.fingerprint.scale
+            for _, then in curves[id_]["loss"][:1] * same_reading:
+                if not math.isclose(loss, then, rel_tol=1e-4, abs_tol=room):
+                    yield False
+            if id_ in run.examples and Folder(run.path).example(id_).is_file():
+                with suppress(InputError):  # a damaged example says nothing of the threat
+                    example = run.examples[id_]
+                    if example.shape == image.shape and not module.threat.contains(
+                        example[None], image[None]
+                    ):
+                        yield True
+
+
+def _with_later_settings(
+    stored: dict[str, Any], config: dict[str, Any], module: AttackModule
+) -> dict[str, Any]:
+    """A setting that didn't exist when the run began had its default."""
+    old = deepcopy(stored)
+    method, new = old["model"]["method"], config["model"]["method"]
+    added = new["init_args"].keys() - method["init_args"].keys()
+    if (
+        added
+        and method["class_path"] == new["class_path"]
+        and dataclasses.is_dataclass(module.method)
+    ):
+        defaults = defaults_of(type(module.method))
+        unset = dataclasses.replace(
+            module.method, **{k: defaults[k] for k in added & defaults.keys()}
+        )
+        resolved = describe(unset.resolve(module.threat, module.target is not None))["init_args"]
+        method["init_args"] |= {key: resolved[key] for key in added}
+    fill_in(old, config)
+    for section, kind in (("model", AttackModule), ("data", ImageNetDataModule)):
+        defaults = defaults_of(kind)
+        old[section] = {key: defaults.get(key) for key in config[section]} | old[section]
+    if config["data"]["numbering"] == "auto":  # not settled yet; the labels are compared later
+        old["data"]["numbering"] = "auto"
+    return old
+
+
+def _another_run(run: Run, cause: str) -> InputError:
+    return InputError(
+        f"{run.path} holds another run: {cause}. "
+        "Put that back to resume, or choose another --output."
+    )
