@@ -10,12 +10,11 @@ from lightning_bandits.callbacks.base import find_callback
 from lightning_bandits.callbacks.completion import complete, config_of, manifest_of
 from lightning_bandits.callbacks.results import ResultsWriter
 from lightning_bandits.callbacks.sampling import GradientCosine
-from lightning_bandits.core.fingerprint import Fingerprint
 from lightning_bandits.errors import InputError
 from lightning_bandits.module import AttackModule
+from lightning_bandits.runs.fingerprints import StoredFingerprint
 from lightning_bandits.runs.folder import write_settings
 from lightning_bandits.runs.locks import Locks
-from lightning_bandits.runs.pictures import write_fingerprint
 
 
 class RunFolder(ResultsWriter):
@@ -67,13 +66,12 @@ class RunFolder(ResultsWriter):
         known = None
         if self._settings:  # the victim may have proved random since
             self._settings[0]["victim"]["randomised"] = module.auditor.randomised
-            images, answers = module.auditor.fingerprint.images, module.auditor.fingerprint.answers
-            known = *self._settings, Fingerprint(images.cpu(), answers.cpu())
+            known = *self._settings, StoredFingerprint.of(module.auditor.fingerprint)
         shares = module.gather((module.tally, known))
         if known := next((known for _, known in shares if known), None):  # or no rank had an image
             manifest, config, fingerprint = known
             write_settings(self.folder, manifest, config)
-            write_fingerprint(self.folder, fingerprint)
+            fingerprint.write(self.folder)
             for rank, (tally, _) in enumerate(shares):
                 tally.save(self.folder, 1, rank)
             count = sum(tally.images for tally, _ in shares)

@@ -103,18 +103,24 @@ class Auditor:
                 raise VictimChanged
             self.treat_as_random()
 
-    def adopt(self, stored: Fingerprint, tolerance: float = SAME) -> None:
-        """Holds the victim to an earlier attempt's fingerprint, now and from here on."""
+    def compare(self, earlier: Fingerprint, tolerance: float = SAME) -> None:
+        """Raises `VictimChanged` unless the victim answers as it did in another process."""
         own = self.fingerprint
-        if stored.images.shape[1:] != own.images.shape[1:] or (
-            stored.answers.shape[2] != self.classes
-        ):
+        if earlier.answers.shape[2] != self.classes:
             raise VictimChanged
-        self.fingerprint = Fingerprint(stored.images.to(own.images), stored.answers.to(own.answers))
-        if own.randomised and not stored.randomised:
+        self.fingerprint = Fingerprint(
+            earlier.images.to(own.images), earlier.answers.to(own.answers)
+        )
+        try:
+            if own.randomised and not earlier.randomised:
+                self.treat_as_random()
+            else:
+                self.look(tolerance)
+            randomised = self.randomised
+        finally:
+            self.fingerprint = own
+        if randomised:
             self.treat_as_random()
-        else:
-            self.look(tolerance)
 
     def treat_as_random(self) -> None:
         if not self.randomised:
@@ -135,7 +141,7 @@ class Auditor:
     def _draw_fingerprint(self) -> None:
         draws = torch.stack([self._draw() for _ in range(_DRAWS)])
         self.fingerprint = Fingerprint(self.fingerprint.images, draws)
-        log.warning(
+        log.info(
             "The victim is treated as one that answers the same image differently each time. A "
             "success must fool it more than half the time, and testing that costs queries."
         )

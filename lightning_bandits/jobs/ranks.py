@@ -20,9 +20,9 @@ from lightning_bandits.errors import InputError, RankError, TurnedRandom, explai
 from lightning_bandits.jobs import signals
 from lightning_bandits.module import AttackModule
 from lightning_bandits.runs.attempts import Tally, read_tallies
+from lightning_bandits.runs.fingerprints import StoredFingerprint
 from lightning_bandits.runs.folder import Folder
 from lightning_bandits.runs.locks import Locks
-from lightning_bandits.runs.pictures import read_fingerprint
 
 POLL = 0.5  # seconds between looks at the other ranks
 
@@ -97,9 +97,11 @@ class Ranks(Observer):
 
     def _compare_victims(self, module: AttackModule) -> None:
         """Every rank must attack the victim that rank 0 saw, and judge it in the same way."""
-        if stored := read_fingerprint(self.folder):
+        assert module.opened is not None
+        stored = StoredFingerprint.read(self.folder)
+        if stored and (fingerprint := stored.with_images(module.opened.sample)):
             with full_float32():
-                module.auditor.adopt(stored)
+                module.auditor.compare(fingerprint)
             if module.auditor.randomised and not stored.randomised:
                 raise TurnedRandom
 

@@ -13,11 +13,11 @@ from lightning_bandits.jobs import sameness
 from lightning_bandits.module import AttackModule
 from lightning_bandits.runs import records
 from lightning_bandits.runs.attempts import read_tallies
+from lightning_bandits.runs.fingerprints import StoredFingerprint
 from lightning_bandits.runs.folder import Folder, read_json, write_settings
 from lightning_bandits.runs.load import Run, load_run, read_settings
-from lightning_bandits.runs.pictures import read_fingerprint, write_fingerprint
 from lightning_bandits.runs.records import DamagedResults, Record
-from lightning_bandits.runs.shapes import MANIFEST, SUMMARY
+from lightning_bandits.runs.shapes import MANIFEST
 from lightning_bandits.runs.writer import is_whole
 
 log = logging.getLogger(__name__)
@@ -57,14 +57,14 @@ def take_stock(folder: Folder, module: AttackModule, data: ImageNetDataModule) -
         found = [record for record in found if record["id"] in summarised]
     stored = Run(folder.path, config, manifest, found, None)
 
+    sameness.require_same_files(stored, module)
     mended = sameness.require_same_images(stored, data)
-    sameness.require_same_model(stored, module, data)
-    if manifest["victim"]["randomised"] or any(
-        tally.turned_random for tally in read_tallies(folder).values()
-    ):
+    sameness.require_same_answers(stored, module, data)
+    voted, tallies = _was_voted_on(folder), read_tallies(folder).values()
+    if voted or manifest["victim"]["randomised"] or any(t.turned_random for t in tallies):
         with full_float32():
             module.auditor.treat_as_random()
-    randomised, voted = module.auditor.randomised, _was_voted_on(folder)
+    randomised = module.auditor.randomised
 
     def stands(record: Record) -> bool:
         if record["status"] == "error":
@@ -104,7 +104,7 @@ def begin(
         folder.summary.unlink(missing_ok=True)
         write_settings(folder, manifest, config)
     records.merge(folder, without=pending)
-    write_fingerprint(folder, fingerprint)
+    StoredFingerprint.of(fingerprint).write(folder)
 
 
 def _summarised(folder: Folder) -> set[str]:
@@ -114,12 +114,13 @@ def _summarised(folder: Folder) -> set[str]:
     try:
         return {record["id"] for record in load_run(folder.path).records}
     except DamagedResults:
-        if len(records.read_file(folder.results)) < read_json(folder.summary, SUMMARY)["images"]:
+        images = read_json(folder.summary, {"images": int})["images"]
+        if len(records.read_file(folder.results)) < images:
             return set()
         raise
 
 
 def _was_voted_on(folder: Folder) -> bool:
     """Whether the stored clean predictions are majorities. `begin` writes the fingerprint last."""
-    stored = read_fingerprint(folder)
+    stored = StoredFingerprint.read(folder)
     return stored is not None and stored.randomised

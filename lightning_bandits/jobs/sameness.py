@@ -5,11 +5,13 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from copy import deepcopy
+from itertools import chain
 from typing import Any
 
 import torch
 
 from lightning_bandits.core.auditor import VictimChanged
+from lightning_bandits.core.fingerprint import Fingerprint
 from lightning_bandits.core.isolation import full_float32
 from lightning_bandits.core.losses import Goal
 from lightning_bandits.core.threats import LEVELS
@@ -19,10 +21,11 @@ from lightning_bandits.errors import InputError
 from lightning_bandits.module import AttackModule
 from lightning_bandits.runs import records
 from lightning_bandits.runs.describe import defaults_of, describe, differences, fill_in
+from lightning_bandits.runs.fingerprints import StoredFingerprint
 from lightning_bandits.runs.folder import Folder
 from lightning_bandits.runs.inputs import MASK, changed_inputs, inputs_of
 from lightning_bandits.runs.load import Run
-from lightning_bandits.runs.pictures import read_fingerprint
+from lightning_bandits.victims.opening import Opened
 
 # These change how fast results come, or which of them do, but no image's result.
 _FREE = (
@@ -89,8 +92,8 @@ def require_same_images(run: Run, data: ImageNetDataModule) -> set[str]:
     return mended
 
 
-def require_same_model(run: Run, module: AttackModule, data: ImageNetDataModule) -> None:
-    """By the weights' hash where there is one, and always by the victim's answers."""
+def require_same_files(run: Run, module: AttackModule) -> None:
+    """The victim's weights where they show, the surrogates' and the mask."""
     assert module.opened is not None
     if run.manifest["victim"]["fingerprint"] != module.classifier.fingerprint:
         raise _another_run(run, "the weights behind --model.victim have changed")
@@ -98,18 +101,33 @@ def require_same_model(run: Run, module: AttackModule, data: ImageNetDataModule)
         now = inputs_of(module.method, module.threat, module.opened.sample)
         for cause in changed_inputs(run.manifest["inputs"], now):
             raise _another_run(run, cause)
+
+
+def require_same_answers(run: Run, module: AttackModule, data: ImageNetDataModule) -> None:
+    assert module.opened is not None
     answers_differ = (
         "the victim gives other scores for the same images, so its weights have changed"
     )
     with full_float32():
-        if fingerprint := read_fingerprint(Folder(run.path)):
+        if fingerprint := stored_fingerprint(run, module.opened, data):
             try:
-                module.auditor.adopt(fingerprint)
+                module.auditor.compare(fingerprint)
             except VictimChanged:
                 raise _another_run(run, answers_differ) from None
         elif not (module.auditor.randomised or run.manifest["victim"]["randomised"]):
             for outside in _replay(run, module, data):
                 raise _another_run(run, "--model.threat has changed" if outside else answers_differ)
+
+
+def stored_fingerprint(run: Run, victim: Opened, data: ImageNetDataModule) -> Fingerprint | None:
+    """With its images, which are still the first ones, or are found through the results."""
+    if not (stored := StoredFingerprint.read(Folder(run.path))):
+        return None
+    selected = {item.id for item in data.items}
+    ids = {r.get("clean_digest"): r["id"] for r in run.records if r["id"] in selected}
+    wanted = [ids[digest] for digest in set(stored.digests) & ids.keys()]
+    loaded = (batch.readable().images for batch in data.batches(wanted, _BATCH))
+    return stored.with_images(chain(victim.sample, *loaded))
 
 
 def _replay(run: Run, module: AttackModule, data: ImageNetDataModule) -> Iterator[bool]:

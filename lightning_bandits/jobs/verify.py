@@ -18,10 +18,11 @@ from lightning_bandits.core.targets import choose_targets
 from lightning_bandits.core.threats import LEVELS, Threat, to_levels
 from lightning_bandits.data import ImageNetDataModule
 from lightning_bandits.errors import InputError
+from lightning_bandits.jobs.sameness import stored_fingerprint
 from lightning_bandits.runs import records
 from lightning_bandits.runs.folder import Folder
 from lightning_bandits.runs.load import Run
-from lightning_bandits.runs.pictures import as_uint8, read_example, read_fingerprint, read_png
+from lightning_bandits.runs.pictures import as_uint8, read_example, read_png
 from lightning_bandits.runs.records import ATTACKED, Record, counted
 from lightning_bandits.victims.opening import Opened
 
@@ -74,7 +75,7 @@ class ImageChecks:
 
     def __init__(self, run: Run, threat: Threat, victim: Opened) -> None:
         self.run, self.folder, self.config, self.threat = run, Folder(run.path), run.config, threat
-        self.auditor, self.device = victim.auditor, victim.sample.device
+        self.victim, self.auditor, self.device = victim, victim.auditor, victim.sample.device
         self.judge = Judge(victim.auditor, storing=True)
         self.examples = 0  # checked so far
 
@@ -91,7 +92,7 @@ class ImageChecks:
             tqdm(total=len(ids), desc="Verifying", unit="image", disable=None) as bar,
             full_float32(),
         ):
-            yield from self._check_answers()
+            yield from self._check_answers(data)
             for batch in data.batches(ids, 8):
                 images = batch.images.to(self.device).float() / LEVELS
                 rows = zip(
@@ -112,15 +113,11 @@ class ImageChecks:
                 "with --model.randomised true, which judges its successes again."
             )
 
-    def _check_answers(self) -> Iterator[str]:
-        own = self.auditor.fingerprint
+    def _check_answers(self, data: ImageNetDataModule) -> Iterator[str]:
         try:
-            if stored := read_fingerprint(self.folder):
-                self.auditor.adopt(stored, _OTHER_MACHINE)
-                if not self.auditor.randomised:  # from here on, only this machine's answers count
-                    self.auditor.fingerprint = own
+            if stored := stored_fingerprint(self.run, self.victim, data):
+                self.auditor.compare(stored, _OTHER_MACHINE)
         except VictimChanged:
-            self.auditor.fingerprint = own
             yield "The victim's answers are not those of the one that was attacked."
 
     def _check(

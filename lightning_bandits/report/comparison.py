@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lightning_bandits.core.fingerprint import SAME, Fingerprint
 from lightning_bandits.errors import InputError
+from lightning_bandits.runs.fingerprints import StoredFingerprint
 from lightning_bandits.runs.folder import Folder
 from lightning_bandits.runs.inputs import MASK
 from lightning_bandits.runs.intervals import Interval, Values, interval, proportion, ratio_of_means
 from lightning_bandits.runs.load import Run, load_run
-from lightning_bandits.runs.pictures import read_fingerprint
 from lightning_bandits.runs.records import ATTACKED, Record, class_name, cost, counted
 
 
@@ -153,24 +152,16 @@ def _victim_identities(runs: list[Run]) -> Iterator[str]:
 
     Where no weights show, as behind a function or a server, the stored answers tell them apart.
     """
-    distinct: list[Fingerprint] = []
+    distinct: list[StoredFingerprint] = []
     for run in runs:
         weights, variant = run.manifest["victim"]["fingerprint"], 0
         places = ("path", "checkpoint", "name") if weights else ()
         settings = run.config["model"]["victim"]["init_args"].items()
-        if not weights and (own := read_fingerprint(Folder(run.path))):
-            alike = (index for index, other in enumerate(distinct) if not _differ(own, other))
+        if not weights and (own := StoredFingerprint.read(Folder(run.path))):
+            alike = (index for index, other in enumerate(distinct) if not own.contradicts(other))
             variant = next(alike, len(distinct))
             distinct += [own] * (variant == len(distinct))
         yield repr((weights, variant, {k: v for k, v in settings if k not in places}))
-
-
-def _differ(first: Fingerprint, second: Fingerprint) -> bool:
-    if first.randomised or second.randomised or not first.images.equal(second.images):
-        return False  # they can't be compared
-    if first.answers.shape != second.answers.shape:
-        return True
-    return bool((first.gap(first.answers, second.answers) > SAME).any())
 
 
 def _robustness(entries: list[Entry]) -> Iterator[Robustness]:

@@ -61,4 +61,4 @@ class Totals(NamedTuple):
 def figures(records: Iterable[Record], model: Mapping[str, Any]) -> dict[str, Any]:
     """Of a stored run, whose config has the section `model`."""
     totals = Totals.of(records, model["budget"], model["count"])
-    return totals.figures(targeted=model["target"] is not None)
+    return totals.figures(targeted=model.get("target") is not None)

@@ -21,7 +21,7 @@ PARTIAL = ".lb-partial"  # ends the name of a file while it is being written
 MAX_JSON_BYTES = 16 * 2**20
 ENTRIES = (
     "config.yaml", "results.jsonl", "summary.json", "adversarial", "clean", "curves", "attempts",
-    "tensorboard", "fingerprint.safetensors",
+    "tensorboard", "fingerprint.json",
 )  # fmt: skip
 
 _UNSAFE = re.compile(r'[%\\:*?"<>|\x00-\x1f\ud800-\udfff]|^\.+$')
@@ -49,7 +49,7 @@ class Folder:
 
     @property
     def fingerprint(self) -> Path:
-        return self.path / "fingerprint.safetensors"
+        return self.path / "fingerprint.json"
 
     @property
     def lock(self) -> Path:
@@ -166,8 +166,10 @@ def require_plain_file(path: Path, most_bytes: int) -> None:
         raise InputError(f"{path} is over {most_bytes // 2**20:,} MB, the limit for such a file.")
 
 
-def read_json(path: Path, shape: dict[str, Any]) -> dict[str, Any]:
-    require_plain_file(path, MAX_JSON_BYTES)
+def read_json(
+    path: Path, shape: dict[str, Any], most_bytes: int = MAX_JSON_BYTES
+) -> dict[str, Any]:
+    require_plain_file(path, most_bytes)
     text = read_text(path)
     try:
         value = parse_json(text)

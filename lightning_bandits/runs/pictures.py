@@ -1,4 +1,4 @@
-"""Stored images: exact examples and the fingerprint as safetensors, and PNGs to look at."""
+"""Stored images: exact examples as safetensors, and PNGs to look at."""
 
 import io
 from pathlib import Path
@@ -10,13 +10,11 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from lightning_bandits.core.fingerprint import Fingerprint
 from lightning_bandits.core.threats import LEVELS
 from lightning_bandits.errors import InputError
-from lightning_bandits.runs.folder import Folder, damaged, require_plain_file, write_whole
+from lightning_bandits.runs.folder import damaged, require_plain_file
 
 MAX_BYTES = 2**30
-_FLOATS = (torch.float32, torch.float64)
 
 
 def as_uint8(image: Tensor) -> np.ndarray:
@@ -62,35 +60,11 @@ def example_bytes(example: Tensor) -> bytes:
 
 
 def read_example(path: Path) -> Tensor:
-    (image,) = _read_tensors(path, image=3)
-    return image
-
-
-def write_fingerprint(folder: Folder, fingerprint: Fingerprint) -> None:
-    tensors = {"images": fingerprint.images, "answers": fingerprint.answers}
-    tensors = {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
-    write_whole(folder.fingerprint, safetensors.torch.save(tensors))
-
-
-def read_fingerprint(folder: Folder) -> Fingerprint | None:
-    """None for format 1, which stored none."""
-    if not folder.fingerprint.exists():
-        return None
-    images, answers = _read_tensors(folder.fingerprint, images=4, answers=3)
-    found = Fingerprint(images, answers.double())
-    if answers.shape[1] != len(images) or not (found.rows and images.isfinite().all()):
-        raise damaged(folder.fingerprint, "its answers don't fit its images")
-    return found
-
-
-def _read_tensors(path: Path, **dimensions: int) -> list[Tensor]:
     require_plain_file(path, MAX_BYTES)
     try:
-        stored = safetensors.torch.load(path.read_bytes())
-        tensors = [stored[name] for name in dimensions]
+        image = safetensors.torch.load(path.read_bytes())["image"]
     except (OSError, KeyError, ValueError, safetensors.SafetensorError) as error:
         raise damaged(path, error) from None
-    for tensor, (name, ndim) in zip(tensors, dimensions.items(), strict=True):
-        if tensor.ndim != ndim or not tensor.numel() or tensor.dtype not in _FLOATS:
-            raise damaged(path, f"{name} is {tensor.dtype} {list(tensor.shape)}")
-    return tensors
+    if image.ndim != 3 or not image.numel() or image.dtype not in (torch.float32, torch.float64):
+        raise damaged(path, f"it holds {image.dtype} {list(image.shape)}")
+    return image

@@ -89,6 +89,7 @@ MANIFEST = {
         {"files": dict, "surrogates": [{"weights": _MAYBE_TEXT, "answers": [_number]}]}
     ),
 }
+FINGERPRINT = {"images": [str], "answers": [[([_number], None)]]}
 CONFIG = {
     "seed_everything": int,
     "examples": bool,
@@ -108,7 +109,6 @@ CONFIG = {
 }
 SUMMARY = {
     "format_version": _whole,
-    "images": _whole,
     "audit_passes": _whole,
     "retried_requests": _whole,
     "cautions": Optional([{"code": str, "text": str}]),

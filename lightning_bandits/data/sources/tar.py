@@ -39,7 +39,8 @@ class Tars(Source):
             except (tarfile.TarError, ValueError, OverflowError) as error:
                 raise InputError(
                     f"{file} can't be read in place ({error}). If it is compressed, unpack it and "
-                    "give the folder as --data.root; if it is cut or damaged, fetch it again."
+                    "give the folder as --data.root; "
+                    "if it is cut short or damaged, fetch it again."
                 ) from error
         return self._one_split(entries)
 
