@@ -62,10 +62,44 @@ class Watched(nn.Module):
         self.seen += list(images.detach().clone())
         return self.model(images)
 
+    def queries(self):
+        """Those of one image that survived: 12 passes and its prediction go before, and 5 after."""
+        return torch.stack(self.seen[13:-5])
+
     def by_owner(self, clean):
         seen = torch.stack(self.seen)
         owners = torch.cdist(seen.flatten(1).double(), clean.flatten(1).double()).argmin(1)
         return [seen[owners == row] for row in range(len(clean))]
+
+
+class Faulty:
+    """A function of `model`, so that it shows no weights, with seeded faults.
+
+    `wrong` and `nan` are shares of the answers. From call `at` on, `then` answers in its place.
+    """
+
+    def __init__(self, model, wrong=0.0, nan=0.0, batch=0.0, at=None, then=None, seed=0):
+        self.model, self.wrong, self.nan, self.batch = model, wrong, nan, batch
+        self.at, self.then, self.calls = at, then, 0
+        self.chance = torch.Generator().manual_seed(seed)
+
+    def __call__(self, images):
+        self.calls += 1
+        model = self.then if self.at is not None and self.calls >= self.at else self.model
+        scores = model(images.double())
+        scores = scores - self.batch * scores.nanmean(0).nan_to_num()
+        wrong, nan = torch.rand(2, len(images), 1, generator=self.chance)
+        return torch.where(wrong < self.wrong, -scores, scores).masked_fill(
+            nan < self.nan, torch.nan
+        )
+
+
+def chosen():
+    """The factory of a victim that a test puts in `VICTIM`, with no setting of the run changed."""
+    return VICTIM
+
+
+VICTIM = None
 
 
 class Eventful(nn.Module):

@@ -187,14 +187,22 @@ class Auditor:
         """Dropout may hide that scores depend on the batch, but their means still show it."""
         known = self.fingerprint
         for row in self._rows_to_pair():
-            pair = known.images[[row, row]]
-            paired = torch.stack([self.scorer.insist(pair)[0] for _ in range(_DRAWS)])
-            draws = torch.stack([known.answers[:, row], paired])
-            variances, means = torch.var_mean(draws - draws.mean(2, keepdim=True), 1)
-            errors = (variances.sum(0) / _DRAWS).sqrt()
-            gap = float(known.gap(means[1], means[0]))
-            if gap > ROUNDING and ((means[0] - means[1]).abs() > 7 * errors).any():
-                raise _depends_on_the_batch(gap)
+            pair, mixed = known.images[[row, row]], known.answers[:, row]
+            if self._shift(mixed, self._draws(pair, _DRAWS)[:, 0], errors=3):
+                mixed = self._draws(known.images, 8 * _DRAWS)[:, row]
+                if gap := self._shift(mixed, self._draws(pair, 8 * _DRAWS)[:, 0], errors=7):
+                    raise _depends_on_the_batch(gap)
+
+    def _draws(self, images: Tensor, count: int) -> Tensor:
+        return torch.stack([self.scorer.insist(images) for _ in range(count)])
+
+    def _shift(self, first: Tensor, second: Tensor, errors: float) -> float:
+        """The gap between the means of draws [D, K], if above rounding and the standard errors."""
+        draws = torch.stack([first, second])
+        variances, means = torch.var_mean(draws - draws.mean(2, keepdim=True), 1)
+        sure = ((means[0] - means[1]).abs() > errors * (variances.sum(0) / len(first)).sqrt()).any()
+        gap = float(self.fingerprint.gap(means[1], means[0]))
+        return gap if sure and gap > ROUNDING else 0.0
 
 
 def _depends_on_the_batch(gap: float) -> InputError:

@@ -34,8 +34,7 @@ def full_float32() -> Iterator[None]:
                 stack.callback(torch.set_float32_matmul_precision, matmul)
                 torch.set_float32_matmul_precision("highest")
         for switch in lowered:
-            if switch.fp32_precision in ("tf32", "bf16"):
-                switch.fp32_precision = "ieee"
+            switch.fp32_precision = "ieee"
         for device in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))

@@ -1,5 +1,6 @@
 """`run_attack` on the models and tensors that users really bring."""
 
+import pickle
 import subprocess
 import sys
 
@@ -75,7 +76,9 @@ def test_uint8_images_are_converted():
     assert_same(attack(images=(IMAGES * 255).round().byte()), attack())
 
 
-@pytest.mark.parametrize("head", [torch.softmax, torch.log_softmax])
+@pytest.mark.parametrize(
+    "head", [torch.softmax, torch.log_softmax, lambda z, axis: 100 * z.softmax(axis)]
+)
 @pytest.mark.parametrize("method", [lb.Square(), lb.NES(pairs=5)])
 def test_probabilities_give_the_results_of_their_logits(head, method):
     assert_same(attack(lambda x: head(logits(x), 1), method=method), attack(method=method))
@@ -96,33 +99,7 @@ def test_nan_is_an_error_for_that_image_alone_and_never_a_success():
 
     result, expected = attack(victim), attack()
     assert result.status == ["error", *expected.status[1:5], "error"]
-    assert result.queries.tolist() == [1, *expected.queries[1:5].tolist(), 0]
-
-
-def test_luck_on_a_randomised_model_is_not_a_success(caplog):
-    def noisy(images):  # wrong one time in ten, whatever it is shown
-        return torch.stack([torch.full((len(images),), 1.28), torch.randn(len(images))], 1)
-
-    torch.manual_seed(0)
-    victim = Watched(noisy)
-    result = attack(victim, labels=0 * LABELS)
-    assert "differently" in caplog.text
-    assert "survived" in result.status
-    assert not result.success.any()
-    assert len(victim.seen) == result.queries.sum() + len(IMAGES) + 8
-
-
-def test_a_real_success_on_a_randomised_model_costs_five_repeats_within_the_budget():
-    def noisy(images):
-        return logits(images) + 3e-4 * torch.randn(len(images), 5)
-
-    torch.manual_seed(0)
-    steady = attack()
-    row = int(steady.success.byte().argmax())
-    needed = int(steady.queries[row]) + 5
-    enough = attack(noisy, budget=needed)
-    assert (enough.success[row], enough.queries[row]) == (True, needed)
-    assert not attack(noisy, budget=needed - 1).success[row]
+    assert result.queries.tolist() == [20, *expected.queries[1:5].tolist(), 0]
 
 
 def test_a_model_that_works_in_place_spoils_nothing():
@@ -149,7 +126,9 @@ def test_a_tie_is_not_a_success():
         changed = (images[:, None] != IMAGES).flatten(2).any(2).all(1)
         return torch.stack([torch.full((len(images),), 2.0), 2.0 * changed], 1)
 
-    assert attack(tied, labels=0 * LABELS).status == ["survived"] * 6
+    result = attack(tied, labels=0 * LABELS)
+    assert result.status == ["survived"] * 6
+    assert "tied" in [caution["code"] for caution in result.cautions]
 
 
 def test_it_works_under_inference_mode():
@@ -169,3 +148,60 @@ def test_the_core_imports_no_lightning():
 @pytest.mark.parametrize("wrap", [lambda z: (z, z[:, :2]), lambda z: {"logits": z}, list])
 def test_scores_are_found_in_their_container_as_for_any_victim(wrap):
     assert_same(attack(lambda x: wrap(logits(x))), attack())
+
+
+def test_the_result_unpacks_into_four_and_keeps_its_attributes_when_pickled():
+    adversarial, success, _, status = result = attack()
+    assert (adversarial.shape, len(success), len(status)) == (IMAGES.shape, 6, 6)
+    assert pickle.loads(pickle.dumps(result)).audit_passes == result.audit_passes > 0
+
+
+@pytest.mark.parametrize("batch_size", [1, 4, None])
+@pytest.mark.parametrize("count", ["all", "probes"])
+def test_an_outside_counter_adds_up(batch_size, count):
+    victim, method = Watched(MODEL), lb.Bandits() if count == "probes" else lb.Square()
+    result = attack(victim, method=method, threat=lb.Linf(0.5), batch_size=batch_size, count=count)
+    assert len(victim.seen) == len(IMAGES) + result.queries.sum() + result.audit_passes
+    assert count == "probes" or (result.success.all() and result.audit_passes == 16 + 2 * 6)
+
+
+def test_sigmoids_near_1_give_the_results_of_their_logits():
+    assert_same(attack(lambda x: (logits(x) + 12).sigmoid()), attack())
+
+
+@pytest.mark.parametrize(
+    ("head", "code"),
+    [
+        (lambda z: (30 * z).float().sigmoid(), "saturated"),
+        (lambda z: (40 * z).softmax(1).half(), "saturated"),
+        (lambda z: (z + 100).float().sigmoid() - 0.5 * (z < z.median(1, True)[0]), "tied"),
+        (lambda z: 3.0 * (z == z.amax(1, True)), "motionless"),
+    ],
+)
+def test_scores_that_hide_progress_get_a_caution(head, code, caplog):
+    result = attack(lambda x: head(logits(x)), threat=lb.Linf(0.01))
+    (caution,) = (caution for caution in result.cautions if caution["code"] == code)
+    assert caution["text"] in caplog.text
+
+
+@pytest.mark.parametrize("method", [lb.NES(pairs=5), lb.Bandits(), lb.FiniteDifferences(tile=8)])
+def test_a_model_that_fails_outside_the_pixel_range_names_the_setting_that_helps(method):
+    def gamma(images):
+        return logits(images**0.9 + (1 - images) ** 0.9 * 0)
+
+    labels = predictions(gamma, IMAGES)
+    with pytest.raises(ValueError, match=r"outside \[0, 1\].*clip_probes"):
+        attack(gamma, labels=labels, method=method)
+    result = attack(gamma, labels=labels, method=method, clip_probes=True)
+    assert result.success.any()
+    assert "error" not in result.status
+    assert not result.cautions
+
+
+def test_a_method_that_declares_no_least_budget_is_refused_once_it_can_send_nothing():
+    class Undeclared(lb.NES):
+        def least_budget(self, count):
+            return 1
+
+    with pytest.raises(ValueError, match="least budget that works is 3"):
+        attack(method=Undeclared(), budget=2)

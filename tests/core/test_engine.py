@@ -3,7 +3,9 @@ import torch
 
 import lightning_bandits as lb
 from lightning_bandits.api.estimation import endless_oracle
+from lightning_bandits.core.auditor import Auditor
 from lightning_bandits.core.engine import Engine
+from lightning_bandits.core.judge import Judge
 from lightning_bandits.core.losses import Goal
 from lightning_bandits.core.method import settle
 from lightning_bandits.core.scores import Scorer
@@ -18,8 +20,9 @@ def plain(images):
 
 
 def run(search=plain, **options):
-    method, rules = settle(lb.Square(), lb.Linf(), 40, "all", "float", False)
-    engine = Engine(Scorer(search), method, rules, 0, 4, **options)
+    method, rules = settle(lb.Square(), lb.Linf(0.02), 40, "all", "float", False)
+    judge = Judge(Auditor(Scorer(plain), IMAGES), storing=True)
+    engine = Engine(Scorer(search, "logits"), judge, method, rules, 0, 4, **options)
     return [*engine.feed(IDS, IMAGES, LABELS, None), *engine.drain()]
 
 
@@ -42,10 +45,16 @@ def test_a_success_that_fails_on_the_plain_model_is_withdrawn_and_the_attack_goe
         wins = [outcome for outcome in outcomes if outcome.status == "fooled"]
         return [int(plain(win.example[None]).argmax()) != win.label for win in wins]
 
-    audited = run(flattering, auditor=Scorer(plain))
+    def note(step):  # a row that goes on, though the search has met its goal
+        withdrawn.append(((step.ledger.highest > 0) & ~step.ended).any())
+
+    withdrawn = []
+    audited = run(flattering, on_step=note)
     assert set(really_fool(audited)) == {True}
-    assert {outcome.queries for outcome in audited if outcome.status == "survived"} <= {40}
-    assert {outcome.status for outcome in audited} <= {"fooled", "survived"}
+    assert {outcome.queries for outcome in audited if outcome.status == "survived"} == {40}
+    assert {outcome.status for outcome in audited} == {"fooled", "survived"}
+    assert any(withdrawn)
+    assert {outcome.fooled_share for outcome in audited} == {None}  # it isn't taken for random
 
 
 def test_only_a_white_box_method_gets_a_gradient_and_no_answer_has_a_graph():

@@ -77,7 +77,9 @@ def test_a_disk_that_fills_at_any_write_loses_nothing(
 
     def full(descriptor):
         calls.append(descriptor)
-        if len(calls) == syncs or (syncs < 0 and (tmp_path / "run/summary.json.partial").exists()):
+        if len(calls) == syncs or (
+            syncs < 0 and (tmp_path / "run/summary.json.lb-partial").exists()
+        ):
             os.ftruncate(descriptor, max(os.fstat(descriptor).st_size - 9, 0))
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 

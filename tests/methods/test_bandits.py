@@ -80,4 +80,4 @@ def test_the_last_query_is_kept_for_a_check():
     result = run_attack(victim, GREY[:1], ZEROS[:1], lb.Bandits(probe=1e-4), lb.Linf(), 3)
     assert result.success.all()
     assert result.queries == 3
-    assert torch.equal(victim.seen[-1], result.adversarial[0])
+    assert torch.equal(victim.seen[12 + result.queries[0]], result.adversarial[0])

@@ -18,7 +18,7 @@ def changes(method, threat, budget, weight=WEIGHT):
     """Each query of an attack that never succeeds, less the clean image."""
     victim = Watched(linear(weight, -100))
     run_attack(victim, GREY, ZERO, method, threat, budget)
-    return torch.stack(victim.seen[9:]) - GREY
+    return victim.queries() - GREY
 
 
 def test_square_starts_from_stripes_then_repaints_squares_that_shrink():

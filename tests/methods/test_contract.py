@@ -9,13 +9,13 @@ import lightning_bandits as lb
 from lightning_bandits import run_attack
 from lightning_bandits.core.method import Method
 from tests.methods.cases import METHODS, REFUSED, THREATS, build, every_ball, every_pair, half_mask
-from tests.toys import Watched, net, pictures, predictions
+from tests.toys import Faulty, Watched, net, pictures, predictions
 
 BUDGET = 61
 IMAGES = pictures()
 LABELS = predictions(net(), IMAGES)
 LABELS[4] = (LABELS[4] + 1) % 5  # misclassified
-STARTUP = torch.tensor([2, 2, 2, 2, 0, 0])
+FINGERPRINT = torch.tensor([5, 3, 3, 5, 0, 0])  # passes at the start and at the end
 
 
 def assert_inside(images, clean, threat, slack=0.0):
@@ -40,7 +40,10 @@ def test_examples_are_feasible_fool_and_are_counted_as_a_wrapper_counts(name, th
     victim, threat = Watched(net()), THREATS[threat_name]
     result = run_attack(victim, IMAGES, LABELS, build(name), threat, BUDGET)
     seen = torch.tensor([len(images) for images in victim.by_owner(IMAGES)])
-    assert torch.equal(seen, result.queries + 1 + STARTUP)
+    audits = FINGERPRINT + 1 + result.success  # the clean image once more, and a success
+    assert torch.equal(seen, result.queries + 1 + audits)
+    assert result.audit_passes == audits.sum() <= 16 + 2 * len(IMAGES)
+    assert [caution["code"] for caution in result.cautions] == ["white_box"] * build(name).white_box
     assert result.queries.max() <= BUDGET
     assert result.success.any()
     assert_inside(result.adversarial, IMAGES, threat)
@@ -75,11 +78,18 @@ def test_results_are_equal_across_batch_sizes_and_nothing_of_the_callers_changes
 def test_constant_scores_survive_within_the_budget(name, threat_name, count, budget):
     victim = Watched(lambda x: 0 * x.flatten(1)[:, :5] + torch.tensor([3.0, 1, 1, 1, 1]))
     labels, threat = torch.zeros(1, dtype=torch.long), THREATS[threat_name]
+    if budget < (least := build(name).least_budget(count)):
+        with pytest.raises(ValueError, match=f"least budget that works is {least}"):
+            run_attack(victim, IMAGES[:1], labels, build(name), threat, budget, count=count)
+        assert not victim.seen
+        budget = least
     result = run_attack(victim, IMAGES[:1], labels, build(name), threat, budget, count=count)
     assert result.status == ["survived"]
     assert torch.stack(victim.seen).isfinite().all()
     assert (1 if name == "fgsm" else budget - 2) <= result.queries <= budget
-    sent = len(victim.seen) - 9
+    assert (victim.queries() != IMAGES[0]).any() or build(name).white_box  # its gradient is 0
+    assert len(victim.seen) == 1 + result.queries + result.audit_passes
+    sent = len(victim.queries())
     assert sent == result.queries if count == "all" else sent >= result.queries
 
 
@@ -129,3 +139,18 @@ def test_other_shapes_and_float64_images_work(name, threat_name, shape):
 def test_a_threat_that_a_method_cannot_honour_is_refused(name, threat_name):
     with pytest.raises(ValueError, match="can't honour"):
         run_attack(net(), IMAGES, LABELS, build(name), THREATS[threat_name])
+
+
+@every_ball
+def test_a_rare_nan_costs_queries_and_no_image(name, threat_name):
+    images, model = pictures(12), net()
+    labels, method, threat = predictions(model, images), build(name), THREATS[threat_name]
+    victim = Watched(Faulty(model, nan=0.03))
+    result = run_attack(victim, images, labels, method, threat, 3 * BUDGET)
+    steady = run_attack(model, images, labels, method, threat, BUDGET)
+    assert len(victim.seen) == len(images) + result.queries.sum() + result.audit_passes
+    assert (predictions(model, result.adversarial) != labels)[result.success].all()
+    # FGSM has a single try, so an image whose query is wasted has had no attack.
+    lost = result.status.count("error") if name == "fgsm" else 0
+    assert result.status.count("error") == lost
+    assert result.success.sum() + lost >= steady.success.sum() - 1

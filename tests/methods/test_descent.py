@@ -69,5 +69,5 @@ def test_the_size_of_a_pass_does_not_follow_the_number_of_probes():
         return linear(WEIGHT, -100)(images)
 
     run_attack(victim, GREY[:1], ZEROS[:1], lb.NES(pairs=500), lb.Linf(), 1001)
-    assert sum(sizes) == 1001 + 9
+    assert sum(sizes) == 1001 + 18
     assert max(sizes) == 10

@@ -58,6 +58,28 @@ def test_tf32_and_autocast_are_off_for_probes_and_come_back(request):
     assert [switch.fp32_precision for switch in switches] == ["tf32", "tf32"]
 
 
+@pytest.mark.parametrize("matmul", ["highest", "high", "medium"])
+def test_a_victim_may_use_the_older_tf32_switches(request, matmul):
+    request.addfinalizer(partial(torch.set_float32_matmul_precision, "highest"))
+    torch.set_float32_matmul_precision(matmul)
+    backends, seen, model = torch.backends, set(), net()
+
+    def state():
+        switches = backends.cudnn.conv, backends.cudnn.rnn, backends.cuda.matmul
+        older = backends.cudnn.allow_tf32, backends.cuda.matmul.allow_tf32
+        return *older, torch.get_float32_matmul_precision(), *(s.fp32_precision for s in switches)
+
+    def victim(images):
+        seen.add(state()[:3])
+        with backends.cudnn.flags(enabled=False):
+            return model(images.double())
+
+    before = state()
+    assert run_attack(victim, IMAGES, LABELS, lb.Square(), lb.Linf(), 60).success.any()
+    assert seen == {(False, False, "highest")}
+    assert state() == before
+
+
 @pytest.mark.parametrize("method", [lb.Bandits(), lb.NES(), lb.FiniteDifferences()])
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_half_precision_is_refused_for_finite_differences(method, dtype):
@@ -77,7 +99,7 @@ def test_running_out_of_memory_shrinks_the_pass_and_keeps_the_count(method):
     result = run_attack(victim, IMAGES, LABELS, method, lb.Linf(), 150)
     expected = run_attack(net(), IMAGES, LABELS, method, lb.Linf(), 150)
     assert all(map(torch.equal, result[:3], expected[:3]))
-    assert len(victim.seen) == result.queries.sum() + len(IMAGES) + 8
+    assert len(victim.seen) == result.queries.sum() + len(IMAGES) + result.audit_passes
 
 
 @needs_cuda
@@ -89,7 +111,7 @@ def test_cuda_examples_fool_and_are_counted(name, threat_name):
     assert success.any()
     assert threat.contains(adversarial, IMAGES).all()
     assert (predictions(net(), adversarial) != LABELS)[success].all()
-    assert len(victim.seen) == result.queries.sum() + len(IMAGES) + 8
+    assert len(victim.seen) == result.queries.sum() + len(IMAGES) + result.audit_passes
 
 
 @needs_cuda

@@ -62,12 +62,12 @@ def test_any_run_can_be_the_reference(runs):
 
 
 def test_robust_accuracy_is_the_worst_case_for_each_image(runs):
-    every, black_box = compare(runs).robustness
-    assert every.clean.value == 0.9
-    assert every.robust.value == pytest.approx(
+    black_box, every = compare(runs).robustness
+    assert every.clean.least.value == 0.9
+    assert every.robust.least.value == pytest.approx(
         0.9 - len(needed(runs[0]) | needed(runs[1]) | needed(runs[2])) / 10
     )
-    assert black_box.robust.value == pytest.approx(
+    assert black_box.robust.least.value == pytest.approx(
         0.9 - len(needed(runs[0]) | needed(runs[1])) / 10
     )
 
@@ -97,7 +97,7 @@ def test_runs_that_differ_are_never_mixed_in_silence(
 
 
 def test_runs_that_agree_raise_no_caution(runs):
-    assert compare(runs).cautions == []
+    assert compare(runs[:2]).cautions == []
 
 
 def test_an_unfinished_run_is_refused(run_copy):
