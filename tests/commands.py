@@ -51,6 +51,12 @@ def finish(process):
     return process.returncode, output
 
 
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
 def loopback():
     return next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
 

@@ -27,9 +27,12 @@ def test_the_python_page_runs_and_its_prior_fools():
     names = {}
     for block in blocks("docs/python.md", "python"):
         exec(block, names)
-    assert names["result"].success.any()
-    change = (names["result"].adversarial - names["images"])[..., 1:, :, :]
-    assert change.abs().max() <= 0.05
+    success, images = names["result"].success, names["images"]
+    assert success.any()
+    inside = ((images > 0.05) & (images < 0.95)).all(1)  # where no channel is clipped
+    change = (names["result"].adversarial - images).movedim(1, 3)[inside & success[:, None, None]]
+    assert change.abs().mean() > 0.005
+    assert (change - change[:, :1]).abs().max() < 1e-5  # it is grey
 
 
 def test_a_prior_of_your_own_works_from_the_command_line(toy_data, tmp_path, monkeypatch):

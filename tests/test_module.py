@@ -12,11 +12,12 @@ from lightning.pytorch.loggers import CSVLogger
 from torch.utils.data import DataLoader
 
 import lightning_bandits as lb
+from lightning_bandits.callbacks import RunFolder
 from lightning_bandits.victims import Classifier, Preprocessing, Timm
 from lightning_bandits.victims.speed import allocator
 from tests.commands import logged, records
 from tests.methods.cases import METHODS, THREATS, build
-from tests.toys import Watched, net, numpy_net
+from tests.toys import Faulty, Watched, net, numpy_net
 from tests.trainers import (
     BUDGET,
     DATASET,
@@ -166,3 +167,23 @@ def test_the_process_and_the_users_model_are_left_as_they_were(toy_data, monkeyp
 def test_bad_input_is_refused_with_the_fix(attempt, words):
     with pytest.raises(ValueError, match=words):
         attempt()
+
+
+def turning_random(at):
+    return Faulty(net(), at=at, then=Faulty(net(), wrong=0.2))
+
+
+def test_a_victim_that_proves_random_after_a_success_has_left_raises_and_names_the_setting():
+    with pytest.raises(RuntimeError, match="Set `randomised` to true"):
+        outcomes(attack(turning_random(150), lb.Square(), batch_size=2), LOADER)
+    module = attack(turning_random(150), lb.Square(), batch_size=2, randomised=True)
+    shares = [found.fooled_share for found in outcomes(module, LOADER) if found.status == "fooled"]
+    assert min(shares) > 0.5
+    assert [caution["code"] for caution in module.cautions] == ["randomised"]
+
+
+def test_a_victim_that_proves_random_before_any_success_is_judged_so_from_then_on(tmp_path):
+    module = lb.AttackModule(turning_random(20), lb.Square(), lb.Linf(1e-6), BUDGET)
+    found = outcomes(module, LOADER, callbacks=[RunFolder(tmp_path / "run")])
+    assert {outcome.status for outcome in found} == {"survived", "misclassified"}
+    assert lb.load_run(tmp_path / "run").cautions == module.cautions != []

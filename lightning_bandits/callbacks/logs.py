@@ -1,6 +1,7 @@
 """Sends curves and pictures to Lightning's loggers."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import closing
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -75,5 +76,5 @@ def write_final_board(run: Run) -> None:
     logger = TensorBoardLogger(Folder(run.path).tensorboard, name="", version="curves")
     for path in Path(logger.log_dir).glob("events.out.tfevents.*"):
         path.unlink()
-    log_run(run, [logger])
-    logger.experiment.close()
+    with closing(logger.experiment):
+        log_run(run, [logger])

@@ -9,8 +9,10 @@ import pytest
 from PIL import Image
 
 from lightning_bandits import load_run
+from lightning_bandits.__main__ import main
 from lightning_bandits.jobs.progress import Progress
 from lightning_bandits.runs import records as stored
+from tests import toys
 from tests.commands import assert_same_run, files, finish, predict, predict_flags, records, start
 from tests.toys import net
 
@@ -184,3 +186,76 @@ def test_a_finished_image_is_stored_while_the_victim_hangs_and_no_sync_holds_the
     assert predict(toy_data, run) == 0
     assert set(syncs) == {0, 10}
     assert syncs.count(10) > len(list(run.glob("adversarial/*"))) + len(list(run.glob("curves/*")))
+
+
+@pytest.mark.parametrize("name", ["run.json", "fingerprint.json", "results.rank1.jsonl"])
+@pytest.mark.parametrize("content", ['{"format_version": 1}', "[]", ""])
+def test_another_programs_folder_is_refused(toy_data, tmp_path, name, content):
+    (tmp_path / name).write_text(content)
+    assert predict(toy_data, tmp_path) == 2
+    assert files(tmp_path) == {name: content.encode()}
+
+
+def test_only_our_own_files_are_deleted(toy_data, unbroken, tmp_path):
+    run = tmp_path / "run"
+    assert predict(toy_data, run, "--data.limit=4") == 0
+    theirs = (
+        "a.partial",
+        "curves/mine.json.partial",
+        "results.rank_old.jsonl",
+        "tensorboard/curves/a",
+    )
+    ours = "summary.json.lb-partial", "curves/img05.json.lb-partial", "curves/img05.json.partial"
+    for name in theirs + ours:
+        (run / name).write_text("half")
+    assert predict(toy_data, run) == 0
+    assert {name for name, content in files(run).items() if content == b"half"} == set(theirs)
+    assert records(run) == records(unbroken)
+
+
+def test_a_lost_curve_is_left_out_of_a_complete_run(toy_data, unbroken, tmp_path, caplog):
+    run = tmp_path / "run"
+    assert predict(toy_data, run, "--data.limit=4") == 0
+    (run / "curves/img00.json").unlink()
+    assert main(["report", str(run), f"--output={tmp_path}/r.html"]) == 0
+    assert "1 curve(s) are left out" in caplog.text
+    assert predict(toy_data, run) == 0
+    assert records(run) == records(unbroken)
+
+
+def test_a_complete_run_outlives_an_extension_that_is_killed(toy_data, unbroken, tmp_path):
+    run = tmp_path / "run"
+    assert predict(toy_data, run, "--data.limit=3") == 0
+    before = load_run(run)
+    killed = start(predict_flags(toy_data, run), TOY_EVENT="SIGKILL", TOY_AT="70", TOY_DELAY="0.01")
+    assert finish(killed)[0] == -signal.SIGKILL
+    assert 3 < lines_in(run) < 10
+    assert load_run(run) == before
+    assert main(["report", str(run), f"--output={tmp_path}/r.html"]) == 0
+    assert main(["verify", str(run), "--allow_import"]) == 0
+    assert predict(toy_data, run, "--data.limit=3") == 0
+    assert predict(toy_data, run) == 0
+    assert_same_run(run, unbroken)
+
+
+def test_lost_lines_are_attacked_again_but_edited_ones_are_refused(toy_data, unbroken, run_copy):
+    path = run_copy / "results.jsonl"
+    text = path.read_text()
+    path.write_text(text.replace('"survived"', '"fooled"', 1))
+    assert predict(toy_data, run_copy) == 2
+    path.write_text(text[: len(text) // 2])
+    assert predict(toy_data, run_copy) == 0
+    assert_same_run(run_copy, unbroken)
+
+
+def test_ids_that_look_like_our_files_work(tmp_path, monkeypatch):
+    images = toys.write_data(tmp_path / "data", 8) / "images"
+    names = "a", "a.json/b", "a.png/b", "a.safetensors/b", "x.partial/b", "a.json.lb-partial/b"
+    for name, path in zip(names, sorted(images.iterdir()), strict=False):
+        (images / name).parent.mkdir(exist_ok=True)
+        path.rename(images / f"{name}.{'bmp' if name == 'a' else 'png'}")
+    run, flags = tmp_path / "run", ["--data.labels=predicted", "--model.threat.epsilon=0.3"]
+    assert predict(images.parent, run, *flags, "--data.limit=6", config="linf_square") == 0
+    assert predict(images.parent, run, *flags, config="linf_square") == 0
+    assert set(names) <= set(load_run(run).examples)
+    assert main(["verify", str(run), "--allow_import"]) == 0

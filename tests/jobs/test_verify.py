@@ -6,8 +6,10 @@ import torch
 import yaml
 
 from lightning_bandits.__main__ import main
+from lightning_bandits.core.threats import LEVELS
 from lightning_bandits.runs.figures import figures
 from lightning_bandits.runs.pictures import example_bytes, read_example, read_png
+from lightning_bandits.runs.records import checksum
 from tests.commands import predict, records, summary
 
 
@@ -22,9 +24,9 @@ def first(run, status):
 def rewrite(run, lines):
     """As a careful forger would, with the summary to match."""
     (run / "results.jsonl").write_text("".join(f"{json.dumps(line)}\n" for line in lines))
-    (run / "summary.json").write_text(
-        json.dumps(summary(run) | figures(lines, {"budget": 60, "count": "probes"}))
-    )
+    forged = figures(lines, {"budget": 60, "count": "probes"}) | {"checksum": checksum(lines)}
+    errors = [{"code": "errors", "text": ""}] * bool(forged["errors"])
+    (run / "summary.json").write_text(json.dumps(summary(run) | forged | {"cautions": errors}))
 
 
 def test_an_honest_run_verifies(unbroken):
@@ -144,3 +146,18 @@ def test_nothing_that_the_folder_names_is_imported_unasked(
     assert main(["verify", str(run_copy)]) == 2
     assert "trap.build" in capsys.readouterr().err
     assert not (tmp_path / "sprung").exists()
+
+
+@pytest.mark.parametrize("config", ["linf_square", "l2_square"])
+def test_a_run_verifies_where_pixels_have_another_last_bit(toy_data, tmp_path, monkeypatch, config):
+    """CUDA divides by 255 by multiplying with the reciprocal."""
+    divide = torch.Tensor.__truediv__
+
+    def as_cuda(tensor, other):
+        return tensor.float() * (1 / 255) if other is LEVELS else divide(tensor, other)
+
+    epsilon = 0.03 if config == "linf_square" else 1
+    assert predict(toy_data, tmp_path, f"--model.threat.epsilon={epsilon}", config=config) == 0
+    assert summary(tmp_path)["fooled"]
+    monkeypatch.setattr(torch.Tensor, "__truediv__", as_cuda)
+    assert verify(tmp_path) == 0

@@ -5,7 +5,7 @@ from torch import nn
 import lightning_bandits as lb
 from lightning_bandits import run_attack
 from lightning_bandits.priors.surrogates.smoothing import SoftRelu, random_view
-from tests.toys import SIDE, net, pictures, predictions
+from tests.toys import SIDE, Watched, linear, net, pictures, predictions
 
 IMAGES = pictures(16)
 
@@ -72,3 +72,31 @@ def test_a_view_with_no_zoom_turn_or_shift_is_the_image():
     torch.testing.assert_close(random_view(IMAGES[:1], draws), IMAGES[:1])
     assert random_view(IMAGES[:1], 0 * draws).shape == (1, 3, SIDE, SIDE)
     assert not torch.allclose(random_view(IMAGES[:1], 0 * draws), IMAGES[:1], atol=0.1)
+
+
+def first_gain(victim, surrogate, images, **settings):
+    """How far the first query, which only the surrogate has shaped, raises class 1's logit."""
+    watched, labels = Watched(victim), torch.zeros(len(images), dtype=torch.long)
+    method = lb.Surrogate([surrogate], texture=False, **settings)
+    run_attack(watched, images, labels, method, lb.Linf(0.03), 1)
+    first = torch.stack(watched.seen[12 + len(images) :][: len(images)])
+    return (victim(first) - victim(images))[:, 1].mean()
+
+
+def test_views_average_out_fine_detail_that_only_the_surrogate_answers_to():
+    shared = torch.linspace(-1, 1, 64).expand(3, 64, 64) / 64
+    peculiar = torch.randn(3, 64, 64, generator=torch.Generator().manual_seed(0)) / 32
+    models, images = (linear(shared, -50), linear(shared + peculiar, -50)), pictures(8, (3, 64, 64))
+    assert first_gain(*models, images) > 2 * first_gain(*models, images, views=False) > 0
+
+
+def test_soft_gates_see_units_that_are_just_off_in_the_surrogate():
+    def rectified(seed):  # each pixel has a unit, whose threshold differs between the models
+        thresholds = torch.rand(3, SIDE, SIDE, generator=torch.Generator().manual_seed(seed))
+        return lambda x: linear(torch.ones(1), -500)(torch.relu(x - thresholds))
+
+    gains = [
+        first_gain(rectified(0), rectified(1), IMAGES, views=False, soft_gates=soft)
+        for soft in (True, False)
+    ]
+    assert gains[0] > 1.3 * gains[1] > 0

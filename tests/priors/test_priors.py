@@ -73,3 +73,12 @@ def test_tiles_expand_as_interpolation_does_and_know_their_length(tiles):
     expanded = torch.nn.functional.interpolate(latent, (32, 45))
     assert torch.equal(chain.expand(latent), expanded)
     torch.testing.assert_close(chain.length(latent), expanded.double().flatten(1).norm(dim=1))
+
+
+def test_every_priors_memory_has_its_say():
+    class Fading(lb.Prior):
+        def remember(self, latent):
+            return latent / 2
+
+    for priors, kept in (([lb.Time(), Fading()], 0.5), ([Fading(), Fading()], 0.25), ([], 0)):
+        assert torch.equal(Chain([lb.Tiles(1), *priors], (3, 24, 24)).remember(NOISE), kept * NOISE)

@@ -158,3 +158,13 @@ def test_the_page_renders_offline_in_chromium(written, tmp_path, width):
     assert found["ids"] == [f"{row}<b>&amp;" for row in range(10)]
     assert HOSTILE in found["text"]
     assert "result: <script>" in found["text"]
+
+
+def test_each_threat_has_its_own_robust_accuracy_and_a_targeted_run_none(toy_data, tmp_path):
+    flags = "--model.threat.epsilon=0.001", "--model.threat.epsilon=0.3", "--model.target=random"
+    paths = [tmp_path / str(number) for number in range(3)]
+    for path, flag in zip(paths, flags, strict=True):
+        assert predict(toy_data, path, flag, config="linf_square") == 0
+    found = [row.robust.least.value for row in compare(paths).robustness]
+    assert found == [summary(path)["robust_accuracy"] for path in paths[:2]]
+    assert found[0] > found[1]

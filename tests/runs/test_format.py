@@ -1,48 +1,82 @@
-"""`format_1` was stored by a release. It must open, whole, in every later one: never remake it."""
+"""Each `format_N` was stored by a release. Every later one must open it: never remake it."""
 
 import json
-import re
 import shutil
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from lightning_bandits import load_run
 from lightning_bandits.__main__ import main
 from lightning_bandits.runs.curves import mean_curves, query_grid
-from lightning_bandits.runs.folder import Folder
-from tests.commands import records, summary
+from lightning_bandits.runs.folder import FORMAT_VERSION, Folder
+from tests.commands import files, records, summary
 
-STORED = Path(__file__).parent / "format_1"
+RESUME = ["predict", "--config=run/config.yaml", "--output=run"]
 
 
-def test_a_stored_run_opens_whole():
-    run = load_run(STORED / "run")
-    assert run.records == records(STORED / "run")
-    assert run.summary == summary(STORED / "run")
-    assert [record["status"] for record in run.records] == [
-        "fooled",
-        "survived",
-        "misclassified",
-        "fooled",
-    ]
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def stored(request, tmp_path, monkeypatch):
+    """The stored run of each format. A copy is in the working directory."""
+    folder = Path(__file__).parent / f"format_{request.param}"
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    return folder / "run"
+
+
+def test_a_stored_run_opens_whole(stored):
+    run = load_run(stored)
+    assert run.records == records(stored)
+    assert run.summary == summary(stored)
+    statuses = [record["status"] for record in run.records]
+    assert statuses == ["fooled", "survived", "misclassified", "fooled"]
     assert {example.shape for example in run.examples.values()} == {(3, 16, 16)}
     assert all(run.curve(id_)["loss"] for id_ in run.examples)
+    assert [c["code"] for c in run.cautions] == ["randomised"] * (stored.parent.name == "format_2")
 
 
-def test_a_stored_run_verifies_reports_and_is_extended(tmp_path, monkeypatch):
-    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
-    monkeypatch.chdir(tmp_path)
+def test_a_stored_run_verifies_reports_and_is_extended(stored, capsys):
     assert main(["verify", "run", "--allow_import"]) == 0
     assert main(["report", "run"]) == 0
-    config = Path("run/config.yaml")
-    config.write_text(config.read_text().replace("root: images", f"root: {tmp_path / 'images'}"))
-    config.write_text(
-        config.read_text().replace("labels: labels", f"labels: {tmp_path / 'labels'}")
-    )
-    assert main(["predict", "--config=run/config.yaml", "--output=run", "--data.limit=5"]) == 0
-    assert records(Path("run"))[:4] == records(STORED / "run")
+    capsys.readouterr()
+    before = files(Path("run"))
+    assert main(RESUME) == 0
+    assert "Robust accuracy  25.0%" in capsys.readouterr().out
+    assert files(Path("run")) == before | {".lock": b""}
+    assert main([*RESUME, "--data.limit=5"]) == 0
+    assert records(Path("run"))[:4] == records(stored)
     assert len(records(Path("run"))) == 5
+    assert load_run("run").manifest["format_version"] == FORMAT_VERSION
+    assert main(["verify", "run", "--allow_import"]) == 0
+
+
+def test_a_stored_run_that_was_cut_off_resumes(stored):
+    results = Path("run/results.jsonl")
+    results.write_text("".join(results.read_text().splitlines(keepends=True)[:2]))
+    Path("run/summary.json").unlink()
+    assert main(RESUME) == 0
+    assert records(Path("run"))[:3] == records(stored)[:3]
+    assert main(["verify", "run", "--allow_import"]) == 0
+
+
+def test_a_stored_run_refuses_other_weights_and_edited_results(stored, monkeypatch, capsys):
+    other = SimpleNamespace(build=lambda: lambda images: 55 * images.double().mean((2, 3)))
+    monkeypatch.setitem(sys.modules, "stored_victim", other)
+    assert main([*RESUME, "--data.limit=5"]) == 2
+    assert "other scores for the same images" in capsys.readouterr().err
+    results = Path("run/results.jsonl")
+    results.write_text(results.read_text().replace("survived", "fooled"))
+    assert main(["report", "run"]) == 2
+
+
+def test_a_file_that_format_1_put_in_a_folder_named_like_a_file_is_still_found(tmp_path):
+    old = tmp_path / "curves/a.json/b.json"
+    assert Folder(tmp_path).curve("a.json/b") != old
+    old.parent.mkdir(parents=True)
+    old.touch()
+    assert Folder(tmp_path).curve("a.json/b") == old
 
 
 def test_a_later_format_is_refused(run_copy):
@@ -77,15 +111,3 @@ def test_a_finished_image_stays_in_the_mean_loss_and_leaves_the_mean_cosine():
 
 def test_the_grid_grows_with_the_logarithm_of_the_budget():
     assert len(query_grid(100_000)) == len(query_grid(10_000)) + 10 < 60
-
-
-def test_a_stored_run_that_was_cut_off_resumes(tmp_path, monkeypatch):
-    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
-    monkeypatch.chdir(tmp_path)
-    config, results = Path("run/config.yaml"), Path("run/results.jsonl")
-    config.write_text(re.sub(r"(root|labels): ", rf"\1: {tmp_path}/", config.read_text()))
-    results.write_text("".join(results.read_text().splitlines(keepends=True)[:2]))
-    Path("run/summary.json").unlink()
-    assert main(["predict", "--config=run/config.yaml", "--output=run"]) == 0
-    assert records(Path("run"))[:3] == records(STORED / "run")[:3]
-    assert main(["verify", "run", "--allow_import"]) == 0

@@ -2,6 +2,7 @@
 
 import json
 import threading
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
@@ -13,7 +14,10 @@ LENGTH = "Inference-Header-Content-Length"
 
 
 class MockServer(ThreadingHTTPServer):
-    """`faults` holds the next answers: (status, headers, body), "drop", "hang" or None."""
+    """`faults` holds the next answers: (status, headers, body), None, "drop" or "hang".
+
+    Or (start, part, pause), in bytes and seconds: `part` then follows `start` for ever.
+    """
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
@@ -26,7 +30,7 @@ class MockServer(ThreadingHTTPServer):
             },
         }
         self.faults, self.headers_seen, self.batches = [], [], []
-        self.classes, self.version = 5, "1"
+        self.model, self.classes, self.version = top_row_scores, 5, "1"
         self.stopped = threading.Event()
         threading.Thread(target=self.serve_forever, args=(0.005,), daemon=True).start()
 
@@ -59,7 +63,7 @@ class _Handler(BaseHTTPRequestHandler):
             )
         pixels = torch.tensor(pixels).reshape(tensor["shape"])
         self.server.batches.append(pixels)
-        scores = top_row_scores(pixels)[:, : self.server.classes].numpy()
+        scores = self.server.model(pixels)[:, : self.server.classes].numpy()
         arrays = [("label", "INT64", scores.argmax(1)), ("scores", "FP32", scores)]
         binary = request.get("parameters", {}).get("binary_data_output")
         outputs = [
@@ -84,6 +88,12 @@ class _Handler(BaseHTTPRequestHandler):
             return False
         if fault == "hang":
             self.server.stopped.wait()
+        elif isinstance(fault[0], bytes):
+            start, part, pause = fault
+            with suppress(OSError):
+                self.wfile.write(start)
+                while not self.server.stopped.wait(pause):
+                    self.wfile.write(part)
         elif fault != "drop":
             self._answer(*fault)
         return True

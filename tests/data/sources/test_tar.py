@@ -1,3 +1,5 @@
+import tarfile
+
 import pytest
 
 from lightning_bandits.errors import InputError
@@ -50,3 +52,21 @@ def test_a_compressed_or_cut_archive_is_refused_with_the_fix(tmp_path):
     whole = write_tar(tmp_path / "a.tar", MEMBERS).read_bytes()
     with pytest.raises(InputError, match="cut short"):
         checked(write(tmp_path / "cut.tar", whole[:1560]), "predicted")
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data, at: data[:at],
+        lambda data, at: data[: at + 100],
+        lambda data, at: data[:at] + b"?" + data[at + 1 :],
+        lambda data, at: data[:at] + bytes(1024) + data[at + 1024 :],
+    ],
+    ids=["cut before a header", "cut inside it", "a wrong byte", "blank"],
+)
+def test_damage_at_a_header_never_shortens_the_archive_in_silence(tmp_path, damage):
+    path = write_tar(tmp_path / "a.tar", MEMBERS)
+    with tarfile.open(path) as archive:
+        at = archive.getmembers()[2].offset
+    with pytest.raises(InputError, match="cut short or damaged"):
+        checked(write(tmp_path / "cut.tar", damage(path.read_bytes(), at)), "predicted")

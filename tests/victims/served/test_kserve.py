@@ -220,3 +220,23 @@ def test_bad_settings_are_refused_before_any_request(settings, message):
     with pytest.raises(InputError, match=message) as caught:
         KServe(**{"url": "http://127.0.0.1", "name": "m"} | settings)
     assert "hidden" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("fault", "timeout", "words"),
+    [
+        ((b"HTTP/1.0 200 OK\r\n\r\n", b" ", 0.01), 0.3, "no answer within 0.3 s"),
+        ((b"HTTP/1.0 200 OK\r\nSlow: ", b"a", 0.01), 0.3, "no answer within 0.3 s"),
+        ((b"HTTP/1.0 200 OK\r\n\r\n", b" " * 2**20, 0), 60, "over 64 MB"),
+        ((b"HTTP/1.0 500 No\r\n\r\n", b" " * 2**20, 0), 60, "over 64 MB"),
+        ((200, {}, "[" * 5000 + "]" * 5000), 60, "64 deep"),
+        ((400, {}, "[" * 5000 + "]" * 5000), 60, "answered 400"),
+    ],
+)
+def test_a_reply_is_bounded_in_time_size_and_depth(server, fault, timeout, words):
+    victim = KServe(server.url, "m", timeout=timeout, max_retries=0).load()
+    victim(PIXELS)
+    server.faults = [fault]
+    with pytest.raises(VictimError, match=words):
+        victim(PIXELS)
+    torch.testing.assert_close(victim(PIXELS), top_row_scores(PIXELS)[:, :5])

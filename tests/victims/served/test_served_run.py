@@ -7,6 +7,7 @@ import pytest
 from PIL import Image
 
 from lightning_bandits.__main__ import main
+from tests.victims.builders import top_row_scores
 
 TOKEN = "made-up-token"
 
@@ -61,3 +62,10 @@ def test_a_password_in_the_url_is_neither_shown_nor_stored(
     assert TOKEN not in said
     assert TOKEN.encode() not in stored(working_directory)
     assert not server.headers_seen
+
+
+def test_other_weights_behind_the_same_address_are_refused(predict, server, capsys):
+    assert predict(server.url, "run") == 0
+    server.model = lambda pixels: top_row_scores(pixels.flip(2))
+    assert predict(server.url, "run") == 2
+    assert "other scores for the same images" in capsys.readouterr().err
