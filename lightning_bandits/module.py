@@ -265,6 +265,7 @@ class AttackModule(LightningModule):
             dtype = self.precision_dtype if self.precision_dtype.itemsize < 4 else torch.float32
             tuned = tune(classifier, sample, dtype, self.tuned)
             scorer, self._tuning_passes = scorer.through(tuned.forward), tuned.passes
+            scorer.half_precision |= dtype.itemsize < 4
             log.info("Queries run on %s: %s.", self.device.type, tuned.description)
         size = self.batch_size or (self.data and self.data.batch_size)
         size = size or batch_size_for(classifier, self.method, sample)

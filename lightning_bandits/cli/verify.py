@@ -4,7 +4,8 @@ import argparse
 import logging
 import os
 import pkgutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from lightning_bandits.runs.describe import LENT_VICTIM, OWN_LOADER
 from lightning_bandits.runs.folder import Folder, read_json
 from lightning_bandits.runs.load import Run, read_settings
 from lightning_bandits.runs.shapes import SUMMARY
+from lightning_bandits.victims.base import brief
 from lightning_bandits.victims.opening import load_victim
 
 log = logging.getLogger(__name__)
@@ -70,16 +72,15 @@ def main(argv: Sequence[str]) -> int:
     victim = _build(config["model"]["victim"], victims.Victim, options.allow_import)
     threat = _build(config["model"]["threat"], Threat, options.allow_import)
     _announce(victim, options.allow_import)
-    try:
+    with _stored_settings("the data"):
         data = ImageNetDataModule(**config["data"] | {"allow_low_accuracy": True})
-    except TypeError as error:
-        raise InputError(f"The data settings in {folder.config} are damaged: {error}") from None
     on_gpu = config["trainer"]["accelerator"] == "cuda" and torch.cuda.is_available()
     device, float64 = (
         torch.device("cuda" if on_gpu else "cpu"),
         config["trainer"]["precision"] == "64",
     )
-    classifier = load_victim(victim, device, float64)
+    with _stored_settings("the victim"):
+        classifier = load_victim(victim, device, float64)
     opened = data.open_with(
         classifier,
         victim.outputs,
@@ -125,13 +126,32 @@ def _build(spec: dict[str, Any], base: type, may_import: bool) -> Any:
     ours = {module.__name__: module.__all__ for module in (lightning_bandits, victims)}
     if name not in ours.get(package, ()):
         _ask_first(f"import {path}", may_import)
-    try:
+    with _stored_settings(path):
         kind = pkgutil.resolve_name(path)
         if not (isinstance(kind, type) and issubclass(kind, base)):
             raise TypeError(f"it is not a {base.__name__}")
         return kind(**spec["init_args"])
-    except (ImportError, AttributeError, TypeError) as error:
-        raise InputError(f"Can't build {path} from the run's config.yaml: {error}") from None
+
+
+@contextmanager
+def _stored_settings(built: str) -> Iterator[None]:
+    """No parser has checked their types, as it has for flags."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (
+        ImportError,
+        AttributeError,
+        TypeError,
+        ValueError,
+        LookupError,
+        ArithmeticError,
+    ) as error:
+        raise InputError(
+            f"Can't build {built} from the run's config.yaml: {brief(error)}\n"
+            "Restore that file, or install what it names."
+        ) from None
 
 
 def _announce(victim: victims.Victim, allowed: bool) -> None:

@@ -66,8 +66,13 @@ class Auditor:
     def tolerance(self) -> float:
         """The gap up to which an image's scores in two batches count as the same."""
         if self.wobble > EXACT:
-            return ROUNDING
+            return self._most_rounding
         return SAME if self._inquiries < _MOST_INQUIRIES else _ROUNDING_STEP
+
+    @property
+    def _most_rounding(self) -> float:
+        """Over thousands of images, rounding shows a few times what it did at start-up."""
+        return min(max(ROUNDING, 3 * self.wobble), 2 * ROUNDING)
 
     def ask(self, images: Tensor) -> Tensor:
         """The logits. A row is NaN only if the victim keeps failing on it, and not on all."""
@@ -178,7 +183,7 @@ class Auditor:
             return
         if not (self._repeats(batch, other) and self._repeats(images, scores)):
             self.treat_as_random()
-        elif gap > ROUNDING:
+        elif gap > self._most_rounding:
             raise _depends_on_the_batch(gap)
         else:
             self.wobble = max(self.wobble, gap)

@@ -42,6 +42,9 @@ def find_cautions(
         "saturated": signs["saturated"]
         and f"The scores are saturated for {some('saturated')}: a deciding one is exactly 0 or 1. "
         f"That hides an attack's progress, {flattered}.",
+        "low_precision": signs["low_precision"]
+        and f"The victim computes in low precision, and {some('low_precision')} survived. Its "
+        f"rounding hides an attack's small gains, {flattered}.",
         "tied": signs["tied"]
         and f"The top scores are tied for {some('tied')}. A tie is no success, and is broken by "
         "the order of the classes, so accuracies may be off either way.",

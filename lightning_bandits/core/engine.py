@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lightning_bandits.core.contract import ContractError, blaming, check_alike, check_state
 from lightning_bandits.core.failures import Failures
+from lightning_bandits.core.fingerprint import SAME
 from lightning_bandits.core.judge import Judge
 from lightning_bandits.core.ledger import Counts, Flags, Ledger, Win
 from lightning_bandits.core.lookahead import Lookahead
@@ -192,7 +193,8 @@ class Engine:
                 "the victim may look more robust than it is. Pass each candidate through "
                 "threat.project."
             )
-        return conclude(list(self._rows.ids[gone]), ledger, self.rules)
+        coarse = self.scorer.half_precision or self.judge.auditor.wobble > SAME
+        return conclude(list(self._rows.ids[gone]), ledger, self.rules, coarse)
 
     @contextmanager
     def _held_to_contract(self, ledger: Ledger, call: str) -> Iterator[None]:

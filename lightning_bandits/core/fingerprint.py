@@ -11,7 +11,9 @@ from lightning_bandits.core.readings import FLOOR
 # Gaps between two answers, as shares of the scores' range.
 EXACT = 1e-4  # float32 kernels stay below it, and any real randomness lies above
 SAME = 1e-3  # float32 on other hardware stays below it
-ROUNDING = 0.15  # half-precision and quantised models stay below it, from batch to batch
+# Between batches, dynamic quantisation moves ResNet-18 by up to 0.06 and ViT-B/16 by 0.17. In train
+# mode ResNet-18 moves by 1.
+ROUNDING = 0.25
 
 
 @dataclass(frozen=True)

@@ -56,14 +56,17 @@ def screen(ids: Sequence[str], ledger: Ledger) -> Iterator[Outcome | None]:
             yield None
 
 
-def conclude(ids: Sequence[str], ledger: Ledger, rules: Rules) -> list[Outcome]:
-    """The outcomes of attacks that have ended. Each example's feasibility is checked once more."""
+def conclude(ids: Sequence[str], ledger: Ledger, rules: Rules, coarse: bool) -> list[Outcome]:
+    """The outcomes of attacks that have ended. Each example's feasibility is checked once more.
+
+    `coarse`: the victim computes in low precision.
+    """
     outcomes = [
         known._replace(error=f"{NAN} during the attack.")
         if broken
         else known._replace(status="survived", final_prediction=known.label, doubts=doubts)
         for known, broken, doubts in zip(
-            _so_far(ids, ledger), ledger.broken, _doubts(ledger), strict=True
+            _so_far(ids, ledger), ledger.broken, _doubts(ledger, coarse), strict=True
         )
     ]
     if len(rows := np.flatnonzero(ledger.found)):
@@ -91,13 +94,14 @@ def _misclassified(known: Outcome) -> Outcome:
     return known._replace(status="misclassified", final_prediction=known.clean_prediction)
 
 
-def _doubts(ledger: Ledger) -> Iterator[tuple[str, ...]]:
+def _doubts(ledger: Ledger, coarse: bool) -> Iterator[tuple[str, ...]]:
     """What may have kept each attack from seeing its progress."""
     _, *deciding = ledger.goal.assess("margin", ledger.clean_scores)
     ahead, behind, least = torch.stack([*deciding, ledger.clean_scores.amin(1)]).numpy(force=True)
     low, high, survived = ledger.lowest, ledger.highest, ~ledger.found
     signs = {
         "saturated": (ahead <= FLOOR) | (behind == CEILING) | ((behind == 1) & (least >= 0)),
+        "low_precision": survived & coarse,
         "tied": survived & (high == 0),
         "motionless": survived & (ledger.queries > 2) & (high - low <= _STILL * np.abs(high)),
     }

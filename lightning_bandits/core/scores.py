@@ -42,6 +42,7 @@ class Scorer:
         self.outputs: Reading = outputs
         self.pass_size = pass_size
         self.passes = 0  # images answered
+        self.half_precision = False
         self._columns: int | None = None
 
     def inspect(self, images: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,6 +142,7 @@ class Scorer:
                 "It must return scores [N, K]."
             )
         outputs = outputs if outputs.ndim == 2 else outputs.reshape(len(images), -1)
+        self.half_precision |= outputs.is_floating_point() and outputs.itemsize < 4
         self._columns = self._columns or outputs.shape[1]
         if outputs.shape[1] != self._columns:
             raise VictimError(

@@ -95,6 +95,8 @@ def test_dependence_of_the_size_of_rounding_keeps_working(kind):
     dtype, victim = getattr(torch, kind, None), quantised if kind == "quantised" else rounded
     result = attack(victim, lb.Linf(0.05))
     assert "randomised" not in codes(result)
+    assert "survived" in result.status
+    assert "low_precision" in codes(result)
     assert (
         result.success.sum()
         >= attack(MODEL.forward, lb.Linf(0.05), images=IMAGES.double()).success.sum() - 2

@@ -71,3 +71,20 @@ def test_an_alias_bomb_in_the_config_is_refused(run_copy):
         file.write(BOMB)
     with pytest.raises(ValueError, match="100,000 values"):
         load_run(run_copy)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("lightning_bandits.victims.Factory", "lightning_b^ndits.victims.Factory"),
+        ("mean: null", "mean: nul"),
+        ("epsilon: 0.05", "epsilon: [0.05]"),
+        ("budget: 60", "budget: 0"),
+        ("limit: null", "limit: many"),
+    ],
+)
+def test_verify_refuses_a_damaged_setting(run_copy, capsys, old, new):
+    config = run_copy / "config.yaml"
+    config.write_text(config.read_text().replace(old, new))
+    assert main(["verify", str(run_copy), "--allow_import"]) == 2
+    assert "config.yaml" in capsys.readouterr().err
