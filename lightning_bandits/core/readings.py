@@ -37,7 +37,7 @@ def recognise(outputs: Tensor, given: Reading) -> Reading:
     if given == "logits":
         return given
     whole = bool((outputs == outputs.round()).all())
-    if outputs.shape[1] > 1 and _adds_up_to(outputs, 100):
+    if outputs.shape[1] > 1 and _adds_up_to(outputs, 100, within=0.5):
         if whole and given == "auto" and (outputs.amax(1) == 100).all():
             raise InputError(_NEEDS_SCORES.format("one-hot rows"))
         log.info("The victim returns percentages; their logarithms serve as logits.")
@@ -54,7 +54,7 @@ def recognise(outputs: Tensor, given: Reading) -> Reading:
                 "class 1. If it is a logit, set `outputs` to logits."
             )
         return "probabilities" if in_unit else "logits"
-    if in_unit and _adds_up_to(outputs, 1):
+    if in_unit and _adds_up_to(outputs, 1, within=0.02):
         if whole:
             raise InputError(_NEEDS_SCORES.format("one-hot rows"))
         log.info("The victim returns probabilities; their logarithms serve as logits.")
@@ -83,5 +83,5 @@ def as_logits(outputs: Tensor, reading: Reading) -> Tensor:
     return logits.masked_fill(shares <= 0, FLOOR)
 
 
-def _adds_up_to(outputs: Tensor, total: float) -> bool:
-    return bool((outputs >= 0).all() and ((outputs.sum(1) / total - 1).abs() <= 0.02).all())
+def _adds_up_to(outputs: Tensor, total: float, within: float) -> bool:
+    return bool((outputs >= 0).all() and ((outputs.sum(1) - total).abs() <= within).all())

@@ -56,9 +56,9 @@ def build_trainer(settings: dict[str, Any]) -> Trainer:
         "enable_model_summary": False,
         "inference_mode": False,
         "use_distributed_sampler": False,
-        # Under SLURM, Lightning would load any hpc_ckpt_*.ckpt from this folder over the victim.
-        "default_root_dir": os.devnull,
     }
+    if SLURMEnvironment.detect() and any(Path().glob("*hpc_ckpt_*")):
+        fixed["default_root_dir"] = os.devnull  # or Lightning would load it over the victim
     try:
         trainer = Trainer(**settings | fixed, plugins=_under_slurm(settings["num_nodes"]))
     except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:

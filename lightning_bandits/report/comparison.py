@@ -152,16 +152,18 @@ def _victim_identities(runs: list[Run]) -> Iterator[str]:
 
     Where no weights show, as behind a function or a server, the stored answers tell them apart.
     """
-    distinct: list[StoredFingerprint] = []
+    seen: dict[str, list[StoredFingerprint]] = {}
     for run in runs:
         weights, variant = run.manifest["victim"]["fingerprint"], 0
         places = ("path", "checkpoint", "name") if weights else ()
         settings = run.config["model"]["victim"]["init_args"].items()
+        declared = repr((weights, {key: value for key, value in settings if key not in places}))
+        distinct = seen.setdefault(declared, [])
         if not weights and (own := StoredFingerprint.read(Folder(run.path))):
             alike = (index for index, other in enumerate(distinct) if not own.contradicts(other))
             variant = next(alike, len(distinct))
             distinct += [own] * (variant == len(distinct))
-        yield repr((weights, variant, {k: v for k, v in settings if k not in places}))
+        yield f"{declared} {variant}"
 
 
 def _robustness(entries: list[Entry]) -> Iterator[Robustness]:

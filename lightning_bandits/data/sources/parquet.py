@@ -1,6 +1,5 @@
 """Parquet shards as Hugging Face's `datasets` writes them."""
 
-import json
 import os
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 
 from lightning_bandits.data.sources.base import Entry, Source, UnreadableImage, check_size
 from lightning_bandits.errors import InputError
+from lightning_bandits.parsing import parse_json
 
 _LABEL_COLUMNS = ("label", "labels", "fine_label", "cls", "class")
 _ROWS_AT_ONCE = 16
@@ -122,7 +122,7 @@ def _image_column(parquet: Any, file: Path) -> str:
 
 def _class_names(metadata: dict[bytes, bytes] | None, label: str | None) -> list[str]:
     try:
-        features = json.loads((metadata or {})[b"huggingface"])["info"]["features"]
+        features = parse_json((metadata or {})[b"huggingface"])["info"]["features"]
         return [str(name) for name in features[label]["names"]]
     except (ValueError, KeyError, TypeError):
         return []
