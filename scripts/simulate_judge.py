@@ -31,7 +31,7 @@ def main() -> None:
     for share in (0.3, 0.4, 0.5, 0.6, 0.75, 0.9, 1.0):
         passed_at = simulate(share, images=100_000, budget=5000)
         needed = passed_at[passed_at > 0]
-        draws = np.quantile(needed, [0.5, 0.95]).round() if share > 0.5 else []
+        draws = np.quantile(needed, [0.5, 0.95]).round().tolist() if share > 0.5 else []
         table.append([f"{share:.0%}", f"{len(needed):,}", *draws])
     print(tabulate(table, ["fools", "passed, of 100,000", "median draws", "95th percentile"]))
 

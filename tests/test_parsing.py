@@ -37,6 +37,7 @@ def test_ordinary_aliases_work():
         (f"model:\n  victim:\n    name: '{nested(900)}'", "64 deep"),
         ("model: {budget: " + "1:" * 50_000 + "1}", "10,000 characters"),
         ("model: {budget: 2020-13-45}", "can't be read as its type"),
+        ("model: {budget: {2020-01-01: 1}}", "key that isn't text"),
         ("#" * 2**21, "1,048,576 characters"),
         ("config: mine.yaml", "includes itself"),
         ("config: other.yaml", "includes itself"),

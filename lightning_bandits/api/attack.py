@@ -150,7 +150,7 @@ class _Attack:
 
     def run(self, engine: Engine, targets: Tensor | TargetRule | None) -> None:
         self._attack(engine, range(len(self._images)), targets)
-        engine.judge.auditor.look()
+        engine.judge.look_back()
         if engine.judge.auditor.randomised and self._judged_once:
             if targets is not None:  # a rule may choose others now
                 targets = torch.tensor([o.target for _, o in sorted(self.outcomes.items())])

@@ -125,7 +125,12 @@ def _flatten(value: Any, name: str, origin: str) -> Iterator[tuple[str, str | No
     elif value is not None or not (
         name in ("model", "data", "trainer") or "init_args" in name[-9:]
     ):
-        yield name, value if isinstance(value, str) else json.dumps(value, default=str), origin
+        try:
+            yield name, value if isinstance(value, str) else json.dumps(value, default=str), origin
+        except TypeError:
+            raise InputError(
+                f"{origin}{name} has a key that isn't text. Put it in quotes."
+            ) from None
 
 
 def _find_class(choice: str, name: str) -> type:

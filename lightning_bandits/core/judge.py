@@ -1,7 +1,10 @@
 """Decides what the victim predicts for an image, and whether an example fools it."""
 
+import heapq
 from collections import Counter
 from collections.abc import Callable
+from itertools import cycle, islice
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +13,14 @@ from torch import Tensor
 
 from lightning_bandits.core import sequential
 from lightning_bandits.core.auditor import Auditor
-from lightning_bandits.core.ledger import Counts, Flags, Ledger
+from lightning_bandits.core.ledger import Counts, Flags, Ledger, Win
 from lightning_bandits.core.rows import take, to_device
 from lightning_bandits.core.rules import Rules
 from lightning_bandits.core.threats import to_levels
 
 _LEAD = 12  # votes for a class over those against it, or the reverse, that end a vote
 _MOST_VOTES = 120
+_MORE_DRAWS = 3  # of a success that may be a fluke
 _FALSE_ALARM = 1e-6  # the chance that a true claim is refuted
 
 
@@ -42,6 +46,7 @@ class Judge:
     def __init__(self, auditor: Auditor, storing: bool) -> None:
         self.auditor, self.storing = auditor, storing
         self._counted = auditor.scorer.through(auditor.scorer.model)
+        self._oddest: list[tuple[float, Win]] = []  # successes, by their gap to the clean scores
 
     def classify(self, images: Tensor, labels: Tensor) -> Tensor:
         """Logits whose top class is the clean prediction. A label of -1 stands for that class."""
@@ -88,6 +93,16 @@ class Judge:
             if (ledger.found | ledger.spent | ledger.broken).any():
                 self.auditor.look()
 
+    def look_back(self) -> None:
+        """For outcomes that are not `storing`, before they leave. It takes 4 audit passes.
+
+        A rare fluke may have passed its recheck by another, so the oddest successes go along.
+        """
+        if self._oddest and not self.auditor.randomised:
+            self._draw_again([win for _, win in islice(cycle(self._oddest), _MORE_DRAWS)])
+        if not self._oddest or self.auditor.randomised or self.auditor.wobble:
+            self.auditor.look()
+
     def refutes(self, image: Tensor, claim: Callable[[Tensor], Tensor], most_draws: int) -> bool:
         """Whether audit passes show that `claim` holds for under half the image's logits [1, K]."""
         hits, misses = np.zeros((2, 1), np.int64)
@@ -115,14 +130,27 @@ class Judge:
         moved = (goal.margin(take(now.clean, own)) - goal.margin(take(before, own))).abs()
         if found is not None:
             moved = moved.fmax((margins - goal.margin(found)).abs())
-        facts = margins, moved, goal.met(now.examples), goal.met(now.pngs), now.examples.argmax(1)
-        lead, wobble, met, as_png, tops = torch.stack([*map(Tensor.double, facts)]).numpy(
-            force=True
-        )
+        jumps = self.auditor.fingerprint.gap(now.examples, take(before, own))
+        facts = margins, moved, jumps, goal.met(now.examples), goal.met(now.pngs)
+        table = torch.stack([*map(Tensor.double, (*facts, now.examples.argmax(1)))])
+        lead, wobble, jump, met, as_png, tops = table.numpy(force=True)
         ledger.wobble[rows] = np.fmax(ledger.wobble[rows], wobble)
         ledger.found[rows] = (met > 0) & (lead > ledger.wobble[rows])
-        for win, top, survives in zip(wins, tops, as_png, strict=True):
-            win.prediction, win.survives_png = int(top), bool(survives) if self.storing else None
+        for win, scores, top, survives in zip(wins, now.examples, tops, as_png, strict=True):
+            win.scores, win.prediction = scores, int(top)
+            win.survives_png = bool(survives) if self.storing else None
+        held = ledger.found[rows]
+        if not self.storing:
+            odd = [*self._oddest, *zip(jump[held], wins[held], strict=True)]
+            self._oddest = heapq.nlargest(_MORE_DRAWS, odd, key=itemgetter(0))
+        elif len(alone := wins[held & (as_png == 0)]):  # a fluke's PNG would fail too
+            self._draw_again([*alone] * _MORE_DRAWS)
+
+    def _draw_again(self, wins: list[Win]) -> None:
+        known, row = self.auditor.fingerprint, self.auditor.fingerprint.rows[0]
+        pairs = [(win.example, win.scores) for win in wins]
+        images, earlier = zip(*pairs, (known.images[row], known.answers[0, row]), strict=True)
+        self.auditor.ask_again(torch.stack(images), torch.stack(earlier))
 
     def _review_by_test(self, ledger: Ledger, rules: Rules) -> None:
         if not len(rows := np.flatnonzero(ledger.found)):

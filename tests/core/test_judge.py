@@ -5,11 +5,13 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_bandits as lb
 from lightning_bandits import run_attack
 from tests.methods.cases import METHODS, REFUSED, build
 from tests.toys import Faulty, Watched, net, pictures, predictions
+from tests.trainers import outcomes
 
 MODEL, OTHER, IMAGES = net(), net(seed=3), pictures(12)
 LABELS = predictions(MODEL, IMAGES)
@@ -114,7 +116,7 @@ def test_a_success_is_rechecked_among_other_images():
     result = attack(victim, lb.Linf(0.1), batch_size=1)
     assert result.success.any()
     for example in result.adversarial[result.success]:
-        found, rechecked = (
+        found, rechecked, *_ = (
             batch for batch in batches if (batch == example).flatten(1).all(1).any()
         )
         assert (len(found), len(rechecked)) == (1, 2)
@@ -140,6 +142,26 @@ def test_a_victim_that_start_up_missed_has_its_earlier_successes_judged_again():
     assert result.queries.tolist() == [100] * 3
     assert torch.equal(result.adversarial, IMAGES[:3])
     assert codes(result) == ["randomised"]
+
+
+@pytest.mark.parametrize("trainer", [False, True])
+def test_a_fluke_that_passes_its_recheck_by_another_is_caught_though_no_more_follow(trainer):
+    flukes = []
+
+    def victim(images):
+        scores = MODEL(images.double())
+        for row in (images != IMAGES[0]).flatten(1).any(1).nonzero()[: 2 - len(flukes), 0]:
+            flukes.append(row)
+            scores[row] *= -1
+        return scores
+
+    if trainer:
+        loader = DataLoader(TensorDataset(IMAGES[:1], LABELS[:1]))
+        (outcome,) = outcomes(lb.AttackModule(victim, lb.Square(), TINY, 30), loader)
+        assert outcome.status == "survived"
+    else:
+        assert attack(victim, images=IMAGES[:1]).status == ["survived"]
+    assert len(flukes) == 2
 
 
 def test_true_successes_keep_their_examples_when_they_are_judged_again():

@@ -15,7 +15,7 @@ BUDGET = 61
 IMAGES = pictures()
 LABELS = predictions(net(), IMAGES)
 LABELS[4] = (LABELS[4] + 1) % 5  # misclassified
-FINGERPRINT = torch.tensor([5, 3, 3, 5, 0, 0])  # passes at the start and at the end
+FINGERPRINT = torch.tensor([5, 2, 2, 4, 0, 0])  # passes at the start, and one at the end
 
 
 def assert_inside(images, clean, threat, slack=0.0):
@@ -41,8 +41,10 @@ def test_examples_are_feasible_fool_and_are_counted_as_a_wrapper_counts(name, th
     result = run_attack(victim, IMAGES, LABELS, build(name), threat, BUDGET)
     seen = torch.tensor([len(images) for images in victim.by_owner(IMAGES)])
     audits = FINGERPRINT + 1 + result.success  # the clean image once more, and a success
-    assert torch.equal(seen, result.queries + 1 + audits)
-    assert result.audit_passes == audits.sum() <= 16 + 2 * len(IMAGES)
+    last_look = seen - (result.queries + 1 + audits)  # 3 more draws of successes
+    assert last_look.min() >= 0
+    assert last_look.sum() == last_look[result.success].sum() == 3
+    assert result.audit_passes == audits.sum() + 3 <= 16 + 2 * len(IMAGES)
     assert [caution["code"] for caution in result.cautions] == ["white_box"] * build(name).white_box
     assert result.queries.max() <= BUDGET
     assert result.success.any()
