@@ -104,7 +104,9 @@ class Auditor:
             raise VictimChanged
         answers = self._draw()
         if self._differ(answers, known.answers[0], max(tolerance, 3 * self.wobble)):
-            if self._repeats(known.images, answers):
+            # If some images still get their answers, the others' first may have been flukes.
+            partly = (known.gap(answers, known.answers[0]) <= EXACT).any()
+            if self._repeats(known.images, answers, _REPEATS * (16 if partly else 1)):
                 raise VictimChanged
             self.treat_as_random()
 
@@ -154,8 +156,8 @@ class Auditor:
     def _differ(self, first: Tensor, second: Tensor, tolerance: float = EXACT) -> bool:
         return bool((self.fingerprint.gap(first, second) > tolerance).any())
 
-    def _repeats(self, images: Tensor, scores: Tensor) -> bool:
-        return not any(self._differ(self.scorer.insist(images), scores) for _ in range(_REPEATS))
+    def _repeats(self, images: Tensor, scores: Tensor, times: int = _REPEATS) -> bool:
+        return not any(self._differ(self.scorer.insist(images), scores) for _ in range(times))
 
     def _rows_to_pair(self) -> list[int]:
         """Twice the same image is the batch least like a mixed one."""

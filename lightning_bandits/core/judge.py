@@ -17,9 +17,8 @@ from lightning_bandits.core.ledger import Counts, Flags, Ledger, Win
 from lightning_bandits.core.rows import take, to_device
 from lightning_bandits.core.rules import Rules
 from lightning_bandits.core.threats import to_levels
+from lightning_bandits.core.voting import vote
 
-_LEAD = 12  # votes for a class over those against it, or the reverse, that end a vote
-_MOST_VOTES = 120
 _MORE_DRAWS = 3  # of a success that may be a fluke
 _FALSE_ALARM = 1e-6  # the chance that a true claim is refuted
 
@@ -57,7 +56,7 @@ class Judge:
                 self.recheck(images[:0], take(images, wrong), take(scores, wrong))
             if not self.auditor.randomised:
                 return scores
-        scores = self._vote(images, labels)
+        scores = vote(self.auditor, images, labels)
         self.auditor.look()
         return scores
 
@@ -161,14 +160,14 @@ class Judge:
         # The example proves nothing if the clean image fools the victim as well. Its first
         # prediction may have been a single draw, from before the victim proved random.
         goal, wins = take(ledger.goal, rows), ledger.wins[rows]
-        again = self._vote(take(ledger.clean, rows), goal.labels)
+        again = vote(self.auditor, take(ledger.clean, rows), goal.labels)
         wrong = ((again.argmax(1) != goal.labels) & ~again.isnan().any(1)).nonzero()[:, 0]
         ledger.clean_scores[to_device(rows, again.device)[wrong]] = again[wrong]
         if self.storing:
             survive = [True] * len(rows)
             if not rules.uint8:
                 pngs = to_levels(torch.stack([win.example for win in wins]))
-                survive = goal.met(self._vote(pngs, goal.aims)).tolist()
+                survive = goal.met(vote(self.auditor, pngs, goal.aims)).tolist()
             for win, survives in zip(wins, survive, strict=True):
                 win.survives_png = survives
 
@@ -199,31 +198,3 @@ class Judge:
             wins[index].share = float(hits[index] / (hits[index] + misses[index]))
             wins[index].prediction = classes[index].most_common(1)[0][0]
         return passed
-
-    def _vote(self, images: Tensor, labels: Tensor) -> Tensor:
-        """For each image, a draw that predicts its label if most do, or else the top rival."""
-        votes: list[Counter[int]] = [Counter() for _ in images]
-        draws: list[dict[int, Tensor]] = [{} for _ in images]
-        chosen = images.new_full(
-            (len(images), self.auditor.classes), torch.nan, dtype=torch.float64
-        )
-        rows, given = list(range(len(images))), labels.tolist()
-        while rows:
-            scores = self.auditor.ask(take(images, np.array(rows)))
-            tops = scores.argmax(1).masked_fill(scores.isnan().any(1), -1).tolist()
-            asked, rows = rows, []
-            for row, top, draw in zip(asked, tops, scores, strict=True):
-                if top < 0:
-                    continue
-                votes[row][top] += 1
-                if top not in draws[row]:
-                    draws[row][top] = draw.clone()
-                label = given[row] if given[row] >= 0 else votes[row].most_common(1)[0][0]
-                lead = 2 * votes[row][label] - votes[row].total()
-                if abs(lead) < _LEAD and votes[row].total() < _MOST_VOTES:
-                    rows.append(row)
-                    continue
-                if lead <= 0 and given[row] >= 0:
-                    del votes[row][label]
-                chosen[row] = draws[row][votes[row].most_common(1)[0][0]]
-        return chosen

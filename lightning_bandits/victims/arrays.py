@@ -1,6 +1,7 @@
 """Models outside PyTorch, which take and give named arrays of a declared shape."""
 
 import logging
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -13,6 +14,8 @@ from lightning_bandits.errors import InputError, VictimError
 from lightning_bandits.victims.preprocessing import MODES
 
 log = logging.getLogger(__name__)
+
+_MOST_VALUES = 2**28  # in one call
 
 Layout = Literal["auto", "channels_first", "channels_last"]
 
@@ -58,6 +61,11 @@ class Signature:
             )
         batched = len(sizes) == 4
         batch = sizes[0] if batched else 1
+        if batch and batch * math.prod(side or 1 for side in shape) > _MOST_VALUES:
+            raise InputError(
+                f"The model's input has the shape {list(dimensions)}, which is over "
+                f"{_MOST_VALUES:,} values. Export it with a smaller batch, or a free one."
+            )
         if batch and batch > 1:
             log.info(
                 "The model takes %d images at a time. Smaller batches are filled with blank "

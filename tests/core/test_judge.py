@@ -164,6 +164,12 @@ def test_a_fluke_that_passes_its_recheck_by_another_is_caught_though_no_more_fol
     assert len(flukes) == 2
 
 
+def test_a_fingerprint_with_a_fluke_in_it_is_not_taken_for_a_change():
+    victim = Faulty(MODEL, at=3, then=Faulty(MODEL, wrong=0.01, seed=1))
+    victim.model = lambda x: MODEL(x) * torch.tensor([[1], [-1], [1], [1]])  # in both first passes
+    assert codes(attack(victim, budget=1)) == ["randomised"]
+
+
 def test_true_successes_keep_their_examples_when_they_are_judged_again():
     steady = attack(Faulty(MODEL), lb.Linf(0.1), batch_size=2)
     victim = Faulty(MODEL, at=30, then=Faulty(MODEL, wrong=0.05))

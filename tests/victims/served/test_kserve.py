@@ -240,3 +240,9 @@ def test_a_reply_is_bounded_in_time_size_and_depth(server, fault, timeout, words
     with pytest.raises(VictimError, match=words):
         victim(PIXELS)
     torch.testing.assert_close(victim(PIXELS), top_row_scores(PIXELS)[:, :5])
+
+
+def test_a_fixed_batch_that_would_fill_the_memory_is_refused(server):
+    server.metadata["/v2/models/m"]["inputs"][0]["shape"][0] = 10**9
+    with pytest.raises(InputError, match="smaller batch"):
+        KServe(server.url, "m").load()
