@@ -107,7 +107,7 @@ class Eventful(nn.Module):
 
     def __init__(self):
         super().__init__()
-        self.model, self.calls = net(), 0
+        self.model, self.calls, self.faulty = net(), 0, None
 
     def forward(self, images):
         self.calls += 1
@@ -120,8 +120,11 @@ class Eventful(nn.Module):
             if self.calls == int(os.environ.get("TOY_AT", 0)):
                 if os.environ["TOY_EVENT"] == "raise":
                     raise RuntimeError("the model broke")
-                os.kill(os.getpid(), getattr(signal, os.environ["TOY_EVENT"]))
-        return self.model(images)
+                if os.environ["TOY_EVENT"] == "random":
+                    self.faulty = Faulty(self.model, wrong=0.2)
+                else:
+                    os.kill(os.getpid(), getattr(signal, os.environ["TOY_EVENT"]))
+        return (self.faulty or self.model)(images)
 
 
 def numpy_net():
