@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import closing
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -60,12 +60,13 @@ def log_run(run: Run, loggers: Sequence[Logger]) -> None:
     attacked = [record for record in run.records if record["status"] in ATTACKED]
     needed = [counted(record, count) for record in attacked if record["status"] == "fooled"]
     curves = run.curves()
-    loss, cosine = mean_curves(curves.values(), budget)
+    shown = list(islice(curves, SHOWN))
+    loss, cosine = mean_curves((curve for _, curve in chain(shown, curves)), budget)
     log_curve(loggers, "success/rate", success_curve(needed, len(attacked), budget))
     log_curve(loggers, "loss/mean", loss)
     log_curve(loggers, "cosine/mean", cosine)
-    for id_ in list(curves)[:SHOWN]:
-        log_curve(loggers, f"loss_by_image/{id_}", curves[id_]["loss"])
+    for id_, curve in shown:
+        log_curve(loggers, f"loss_by_image/{id_}", curve["loss"])
     names = run.manifest["victim"]["class_names"]
     for record, clean, example in islice(run.pictured(), SHOWN):
         log_example(loggers, "examples", record, (clean, example), count, names)

@@ -103,14 +103,14 @@ def _settings_in(
     config: str, outer: tuple[Path, ...] = ()
 ) -> Iterator[tuple[str, str | None, str]]:
     """A config's own `config:` key names another, which is read in its place."""
-    path = find_config(config).resolve()
-    if path in outer:
+    path = find_config(config)
+    if path.resolve() in outer:
         raise InputError(f"The config {config} includes itself. Take out its `config:` line.")
-    for name, value, origin in _flatten(read_config(find_config(config)), "", f"In {config}, "):
+    for name, value, origin in _flatten(read_config(path), "", f"In {config}, "):
         if name != "config":
             yield name, value, origin
         elif value and value != "null":
-            yield from _settings_in(value, (*outer, path))
+            yield from _settings_in(value, (*outer, path.resolve()))
 
 
 def _flatten(value: Any, name: str, origin: str) -> Iterator[tuple[str, str | None, str]]:

@@ -42,17 +42,13 @@ class Auditor:
         self.scorer, self.wobble, self._inquiries = scorer, 0.0, 0
         images, (first, second) = scorer.inspect(images)
         self.fingerprint = Fingerprint(images, torch.where(first.isnan(), second, first)[None])
-        if not (randomised or self._differ(first, second)):
-            for row in self._rows_to_pair():
-                pair = images[[row, row]]
-                self._note_batch(images, self.fingerprint.answers[0], row, pair)
-                if self.randomised:
-                    break
-            else:
-                return
-        if not self.randomised:
+        if randomised or self._differ(first, second):
             self._draw_fingerprint()
-        self._refuse_shifted_means()
+        for row in self._rows_to_pair():
+            if not self.randomised:
+                self._note_batch(images, self.fingerprint.answers[0], row, images[[row, row]])
+        if self.randomised:
+            self._refuse_shifted_means()
 
     @property
     def randomised(self) -> bool:

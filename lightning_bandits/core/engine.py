@@ -155,7 +155,7 @@ class Engine:
             self._lookahead.keep(self._staying, len(self._rows.ids))
             self._rows, self._staying = take(self._rows, self._staying), None
         ids, keys, idle, ledger, state = self._rows
-        counted = ledger.queries if self.rules.count == "all" else ledger.probe_queries
+        counted = ledger.counted(self.rules)
         before, queries, origin = counted.copy(), ledger.queries.sum(), state.image
         oracle = Oracle(self.scorer, self.rules, ledger, self._lookahead)
         rng = Rng(keys, keys.device)
@@ -177,7 +177,7 @@ class Engine:
         self.judge.review(ledger, self.rules, self._plain)
         if self.judge.storing and self._steps % LOOK_EVERY == 0:
             self.judge.auditor.look()
-        ended = ledger.found | ledger.spent | ledger.broken
+        ended = ledger.ended
         if self.on_step:
             sent = int(ledger.queries.sum() - queries)
             self.on_step(Step(ids, counted, before, ended, sent, ledger, origin, state))

@@ -82,14 +82,14 @@ class Judge:
 
         Afterwards any image that has ended may leave. `plain`: the plain victim got the queries.
         """
-        ending = ledger.found | ledger.spent | ledger.broken
+        ending = ledger.ended
         if not ending.any():
             return
         if not self.auditor.randomised:
             self._review_once(ledger, np.flatnonzero(ending), plain)
         if self.auditor.randomised:
             self._review_by_test(ledger, rules)
-            if (ledger.found | ledger.spent | ledger.broken).any():
+            if ledger.ended.any():
                 self.auditor.look()
 
     def look_back(self) -> None:

@@ -57,6 +57,14 @@ class Ledger(NamedTuple):
         margins = (np.full(rows, start) for start in (np.inf, -np.inf, 0.0))
         return cls._make([clean, scores, goal, *counts, *flags, *margins, np.full(rows, None)])
 
+    @property
+    def ended(self) -> Flags:
+        return self.found | self.spent | self.broken
+
+    def counted(self, rules: Rules) -> Counts:
+        """The queries that the budget is about."""
+        return self.queries if rules.count == "all" else self.probe_queries
+
     def charge(
         self, rules: Rules, wanted: Counts, group: int = 1, keep: int = 0, is_check: bool = False
     ) -> Counts:
@@ -66,7 +74,7 @@ class Ledger(NamedTuple):
         """
         granted = wanted
         if rules.count == "all" or not is_check:
-            used = self.queries if rules.count == "all" else self.probe_queries
+            used = self.counted(rules)
             if (used + wanted).max() > rules.budget - keep:
                 room = np.maximum(rules.budget - keep - used, 0)
                 granted = np.minimum(wanted, room // group * group)

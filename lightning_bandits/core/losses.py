@@ -25,6 +25,10 @@ class Goal(NamedTuple):
     labels: Tensor
     targets: Tensor | None = None
 
+    @classmethod
+    def of_one(cls, label: int, target: int | None, device: torch.device) -> "Goal":
+        return cls(*(torch.tensor([n], device=device) for n in (label, target) if n is not None))
+
     @property
     def aims(self) -> Tensor:
         """The class that each row's loss is about."""

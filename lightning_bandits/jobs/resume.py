@@ -27,7 +27,7 @@ class Stock(NamedTuple):
     """What an earlier attempt left."""
 
     finished: list[Record]
-    complete: bool = False  # the summary holds, and so does every record that it covers
+    summarised: int = 0  # images that the summary covers, if it and all their records hold
 
 
 def stored_settings(folder: Folder) -> tuple[dict[str, Any], dict[str, Any]] | None:
@@ -82,8 +82,9 @@ def take_stock(folder: Folder, module: AttackModule, data: ImageNetDataModule) -
             "the victim proved random.",
             again,
         )
-    whole = bool(summarised) and summarised <= {record["id"] for record in finished}
-    return Stock(finished, whole and randomised == manifest["victim"]["randomised"])
+    whole = summarised <= {record["id"] for record in finished}
+    judged_alike = randomised == manifest["victim"]["randomised"]
+    return Stock(finished, len(summarised) if whole and judged_alike else 0)
 
 
 def begin(

@@ -102,12 +102,13 @@ class Runner:
         )
         done = {record["id"] for record in stock.finished}
         pending = [item.id for item in self.data.items if item.id not in done]
-        if stock.complete and len(load_run(self.output).records) == len(self.data.items):
+        if stock.summarised == len(self.data.items):
             log.info("This run is already complete.")
             return Plan([])
         self._settings = manifest_of(self.module), self._config()
         fingerprint = self.module.auditor.fingerprint
-        resume.begin(self.folder, *self._settings, fingerprint, set(pending), stock.complete)
+        extending = stock.summarised > 0
+        resume.begin(self.folder, *self._settings, fingerprint, set(pending), extending)
         if done:
             log.info("Resuming: %d images are finished, and %d are left.", len(done), len(pending))
         log.info("If this run is cut off, resume it with:\n  %s", self.resume_command)

@@ -2,19 +2,17 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
-from contextlib import suppress
 from copy import deepcopy
 from itertools import chain
 from typing import Any
 
-import torch
+from torch import Tensor
 
 from lightning_bandits.core.auditor import VictimChanged
 from lightning_bandits.core.fingerprint import Fingerprint
 from lightning_bandits.core.isolation import full_float32
 from lightning_bandits.core.losses import Goal
-from lightning_bandits.core.threats import LEVELS
+from lightning_bandits.core.threats import LEVELS, Threat
 from lightning_bandits.data import ImageNetDataModule
 from lightning_bandits.data.items import evenly_spaced
 from lightning_bandits.errors import InputError
@@ -37,6 +35,7 @@ _FREE = (
 )  # fmt: skip
 _REPLAYED = 8  # results of a run without a fingerprint
 _BATCH = 32
+_OTHER_ANSWERS = "the victim gives other scores for the same images, so its weights have changed"
 
 
 def require_same_settings(
@@ -86,7 +85,8 @@ def require_same_images(run: Run, data: ImageNetDataModule) -> set[str]:
         faults = batch.faults(with_targets=listed)
         for id_, image, fault in zip(batch.ids, batch.images, faults, strict=True):
             if not (digest := by_id[id_].get("clean_digest")):
-                mended |= set() if fault else {id_}
+                if not fault:
+                    mended.add(id_)
             elif fault or records.digest(image / LEVELS) != digest:
                 raise _another_run(run, f"the image {id_} in --data.root has changed")
     return mended
@@ -105,18 +105,14 @@ def require_same_files(run: Run, module: AttackModule) -> None:
 
 def require_same_answers(run: Run, module: AttackModule, data: ImageNetDataModule) -> None:
     assert module.opened is not None
-    answers_differ = (
-        "the victim gives other scores for the same images, so its weights have changed"
-    )
     with full_float32():
         if fingerprint := stored_fingerprint(run, module.opened, data):
             try:
                 module.auditor.compare(fingerprint)
             except VictimChanged:
-                raise _another_run(run, answers_differ) from None
+                raise _another_run(run, _OTHER_ANSWERS) from None
         elif not (module.auditor.randomised or run.manifest["victim"]["randomised"]):
-            for outside in _replay(run, module, data):
-                raise _another_run(run, "--model.threat has changed" if outside else answers_differ)
+            _replay(run, module, data)
 
 
 def stored_fingerprint(run: Run, victim: Opened, data: ImageNetDataModule) -> Fingerprint | None:
@@ -130,34 +126,35 @@ def stored_fingerprint(run: Run, victim: Opened, data: ImageNetDataModule) -> Fi
     return stored.with_images(chain(victim.sample, *loaded))
 
 
-def _replay(run: Run, module: AttackModule, data: ImageNetDataModule) -> Iterator[bool]:
-    """Format 1 has no fingerprint, but each curve begins with the loss on the clean image.
-
-    Yields False for a loss that differs now, and True for an example outside the threat.
-    """
+def _replay(run: Run, module: AttackModule, data: ImageNetDataModule) -> None:
+    """Format 1 has no fingerprint, but each curve begins with the loss on the clean image."""
     assert module.opened is not None
-    auditor, device, curves = module.auditor, module.opened.sample.device, run.curves()
+    auditor, device = module.auditor, module.opened.sample.device
     by_id = {record["id"]: record for record in run.records}
+    starts = {id_: curve["loss"][:1] for id_, curve in run.curves()}
     same_reading = run.manifest["victim"]["outputs"] == auditor.scorer.outputs
-    for batch in data.batches(evenly_spaced(list(curves), _REPLAYED), _REPLAYED):
+    for batch in data.batches(evenly_spaced(list(starts), _REPLAYED), _REPLAYED):
         ids, images, _, _ = batch.readable()
         for id_, image, scores in zip(ids, images, auditor.ask(images.to(device)), strict=True):
-            aims = (by_id[id_][key] for key in ("label", "target"))
-            goal = Goal(*(torch.tensor([aim]) for aim in aims if aim is not None))
+            goal = Goal.of_one(by_id[id_]["label"], by_id[id_]["target"], device)
             if not all(0 <= int(aim) < len(scores) for aim in goal if aim is not None):
-                yield False
-            loss = float(goal.loss(module.rules.loss, scores[None].cpu()))
+                raise _another_run(run, _OTHER_ANSWERS)
+            loss = float(goal.loss(module.rules.loss, scores[None]))
             room = auditor.tolerance * auditor.fingerprint.scale
-            for _, then in curves[id_]["loss"][:1] * same_reading:
+            for _, then in starts[id_] if same_reading else ():
                 if not math.isclose(loss, then, rel_tol=1e-4, abs_tol=room):
-                    yield False
-            if id_ in run.examples and Folder(run.path).example(id_).is_file():
-                with suppress(InputError):  # a damaged example says nothing of the threat
-                    example = run.examples[id_]
-                    if example.shape == image.shape and not module.threat.contains(
-                        example[None], image[None]
-                    ):
-                        yield True
+                    raise _another_run(run, _OTHER_ANSWERS)
+            if _has_strayed(run, id_, image, module.threat):
+                raise _another_run(run, "--model.threat has changed")
+
+
+def _has_strayed(run: Run, id_: str, clean: Tensor, threat: Threat) -> bool:
+    """Whether a stored example lies outside the threat. A lost or damaged one says nothing."""
+    try:
+        example = run.examples[id_]
+        return example.shape == clean.shape and not threat.contains(example[None], clean[None])
+    except (KeyError, InputError):
+        return False
 
 
 def _with_later_settings(

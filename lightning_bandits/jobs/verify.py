@@ -157,8 +157,7 @@ class ImageChecks:
         if status not in possible:
             yield f"is marked {status}, but must be {' or '.join(possible)}."
         elif status == "fooled" and self.config["examples"]:
-            aims = (aim for aim in (label, target) if aim is not None)
-            goal = Goal(*(torch.tensor([aim], device=self.device) for aim in aims))
+            goal = Goal.of_one(label, target, self.device)
             try:
                 example = read_example(self.folder.example(record["id"])).to(self.device)
                 picture = read_png(self.folder.picture(record["id"]))

@@ -150,7 +150,7 @@ def _row(entry: Entry, reference: Entry) -> Row:
 def _victim_identities(runs: list[Run]) -> Iterator[str]:
     """A victim is its weights and its preprocessing, wherever its files lie.
 
-    Where no weights show, as behind a function or a server, the stored answers tell them apart.
+    Where a victim has no hash, as behind a function, the stored answers tell them apart.
     """
     seen: dict[str, list[StoredFingerprint]] = {}
     for run in runs:

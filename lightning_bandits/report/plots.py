@@ -40,7 +40,9 @@ def queries_plot(entries: Sequence[Entry]) -> Figure:
 
 def curve_plots(entries: Sequence[Entry]) -> tuple[Figure, Figure]:
     """The mean loss, and the mean cosine."""
-    means = [mean_curves(e.run.curves().values(), e.model["budget"]) for e in entries]
+    means = [
+        mean_curves((curve for _, curve in e.run.curves()), e.model["budget"]) for e in entries
+    ]
     names = [f", {entry.model['method']['init_args'].get('loss') or 'margin'}" for entry in entries]
     loss = _lines(entries, [points[1:] for points, _ in means], names)
     loss.axes[0].set(xlabel="queries", ylabel="mean loss", xscale="log")

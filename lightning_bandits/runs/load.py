@@ -97,17 +97,16 @@ class Run:
         """An attacked image's `loss` and `cosine`, each a list of [query count, value]."""
         return read_json(Folder(self.path).curve(id_), CURVE)
 
-    def curves(self) -> dict[str, Curve]:
-        """Those of all attacked images. No figure rests on one, so a lost curve is left out."""
-        found, lost = {}, []
+    def curves(self) -> Iterator[tuple[str, Curve]]:
+        """Each attacked image's id and curve. No figure rests on one, so a lost one is left out."""
+        lost = []
         for id_ in (record["id"] for record in self.records if record["status"] in ATTACKED):
             try:
-                found[id_] = self.curve(id_)
+                yield id_, self.curve(id_)
             except InputError as error:
                 lost.append(error)
         if lost:
             log.warning("%d curve(s) are left out of the plots. %s", len(lost), lost[0])
-        return found
 
     def pictured(self) -> Iterator[tuple[Record, Tensor, Tensor]]:
         """Each success whose clean picture is stored, with that and its example."""
