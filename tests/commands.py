@@ -25,6 +25,10 @@ def predict(data, output, *flags, config="linf_td"):
     return main(predict_flags(data, output, *flags, config=config))
 
 
+def verify(run, *flags):
+    return main(["verify", str(run), "--allow_import", *map(str, flags)])
+
+
 def start(argv, module="lightning_bandits", **environment):
     """In a process group of its own, so that a test can end all that it started."""
     environment = (

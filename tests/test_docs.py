@@ -29,6 +29,7 @@ def test_the_python_page_runs_and_its_prior_fools():
         exec(block, names)
     success, images = names["result"].success, names["images"]
     assert success.any()
+    assert (names["result"].adversarial - images).abs().max() <= 0.05
     inside = ((images > 0.05) & (images < 0.95)).all(1)  # where no channel is clipped
     change = (names["result"].adversarial - images).movedim(1, 3)[inside & success[:, None, None]]
     assert change.abs().mean() > 0.005

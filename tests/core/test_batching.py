@@ -22,7 +22,7 @@ def test_small_images_reach_a_small_victim_together():
     labels = predictions(model, images)
     model.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
     lb.run_attack(model, images, labels, lb.Square(), lb.Linf(1e-6), 3)
-    assert sizes.count(100) >= 3
+    assert sizes[-5:-2] == [100] * 3  # the queries; two audits follow
 
 
 def test_a_surrogate_that_enlarges_the_images_keeps_the_batch_small():

@@ -196,6 +196,12 @@ def test_a_success_at_90_percent_is_confirmed_in_a_few_dozen_queries(shared):
     assert 0.8 < sum(result.fooled_share) / 12 <= 1
 
 
+def test_faint_noise_is_noticed_undeclared():
+    torch.manual_seed(0)
+    result = attack(lambda x: MODEL(x.double()) + 3e-4 * torch.randn(len(x), 5), budget=5)
+    assert "randomised" in codes(result)
+
+
 def test_the_tests_draws_stay_within_the_budget():
     steady = attack(Faulty(MODEL), lb.Linf())
     row = int(steady.success.byte().argmax())

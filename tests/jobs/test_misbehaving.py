@@ -10,7 +10,7 @@ from lightning_bandits import load_run
 from lightning_bandits.__main__ import main
 from lightning_bandits.runs.pictures import example_bytes
 from tests import toys
-from tests.commands import files, finish, predict, predict_flags, records, start, summary
+from tests.commands import files, finish, predict, predict_flags, records, start, summary, verify
 from tests.toys import Faulty, Watched, net
 
 MODEL, IMAGES = net(), toys.pictures(10)
@@ -29,10 +29,6 @@ def attack(toy_data, run, monkeypatch):
         return predict(toy_data, run, *chosen, *flags, config="linf_square")
 
     return attack
-
-
-def verify(run):
-    return main(["verify", str(run), "--allow_import"])
 
 
 def codes(run):

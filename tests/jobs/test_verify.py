@@ -10,11 +10,7 @@ from lightning_bandits.core.threats import LEVELS
 from lightning_bandits.runs.figures import figures
 from lightning_bandits.runs.pictures import example_bytes, read_example, read_png
 from lightning_bandits.runs.records import checksum
-from tests.commands import predict, records, summary
-
-
-def verify(run, *flags):
-    return main(["verify", str(run), "--allow_import", *map(str, flags)])
+from tests.commands import predict, records, summary, verify
 
 
 def first(run, status):
