@@ -1,4 +1,4 @@
-# Texture: the attack to use when there is no surrogate.
+# Texture: our random search, for a victim that was not trained to be robust.
 model:
   method:
     class_path: Texture

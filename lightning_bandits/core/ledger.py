@@ -87,6 +87,12 @@ class Ledger(NamedTuple):
             self.probe_queries[:] += granted
         return granted
 
+    def absorb(self, rows: np.ndarray, part: "Ledger") -> None:
+        """Takes over what has been noted in `part`, a copy of these rows."""
+        for whole, values in zip(self, part, strict=True):
+            if isinstance(whole, np.ndarray):
+                whole[rows] = values
+
     def note_margins(self, margins: Margins) -> None:
         """`margins` is [N, k], with NaN where there was no answer."""
         np.fmin(self.lowest, np.fmin.reduce(margins, 1), out=self.lowest)

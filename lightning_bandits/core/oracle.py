@@ -1,5 +1,7 @@
 """The only way from a method to the victim. It does all the counting."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from lightning_bandits.core.losses import is_clear_win
 from lightning_bandits.core.rows import choose, take, to_device
 from lightning_bandits.core.rules import Rules
 from lightning_bandits.core.scores import Scorer
+from lightning_bandits.core.threats import LEVELS
 
 
 class Answer(NamedTuple):
@@ -39,6 +42,7 @@ class Oracle:
         clean: The clean images, [N, C, H, W].
         clean_scores: The victim's logits on them, [N, K]. They cost no query.
         goal: `labels` [N], and `targets` [N] or None.
+        level: The step to which pixels are rounded, or 0.
     """
 
     def __init__(
@@ -50,6 +54,7 @@ class Oracle:
         self.clean = ledger.clean
         self.clean_scores = ledger.clean_scores
         self.goal = ledger.goal
+        self.level = rules.uint8 / LEVELS
         self.lookahead = lookahead or Lookahead()
         self.failed_out_of_range: Tensor | None = None  # a query outside [0, 1] that got NaN
 
@@ -91,19 +96,34 @@ class Oracle:
         if (granted := self._charge(rows, is_check=True)).any():
             self._ask(images, granted, is_candidate=True)
 
-    def gradient(self, images: Tensor) -> tuple[Answer, Tensor]:
-        """A query that also gives the loss's true gradient. For white-box methods alone."""
+    def gradient(self, images: Tensor, rivals: Tensor | None = None) -> tuple[Answer, Tensor]:
+        """A query that also gives the loss's true gradient. For white-box methods alone.
+
+        With `rivals` [N], it is the gradient of those classes' lead over the labels.
+        """
         if not self._rules.white_box:
             raise NotWhiteBox(
                 "it asked for a gradient, which only a class with white_box = True may."
             )
         check_images(images, self.clean, "gradient")
         slope = torch.zeros_like(images)
-        return self._ask(images, self._charge(None), slope=slope), slope
+        return self._ask(images, self._charge(None), slope=slope, rivals=rivals), slope
 
     def give_up(self) -> None:
         """Ends every row's attack after this step."""
         self._ledger.spent.fill(True)
+
+    @contextmanager
+    def only(self, rows: np.ndarray) -> Iterator["Oracle"]:
+        """An oracle for the numbered rows alone, whose queries count as this one's."""
+        ledger = take(self._ledger, rows)
+        part = Oracle(self._scorer, self._rules, ledger)
+        try:
+            yield part
+        finally:
+            self._ledger.absorb(rows, ledger)
+            if part.failed_out_of_range is not None:
+                self.failed_out_of_range = part.failed_out_of_range
 
     def _charge(
         self,
@@ -128,6 +148,7 @@ class Oracle:
         slope: Tensor | None = None,
         is_candidate: bool = False,
         group: int = 1,
+        rivals: Tensor | None = None,
     ) -> Answer:
         """`images` are [N · each, C, H, W], and so are the answer's rows."""
         rules, ledger, each = self._rules, self._ledger, granted.shape[1]
@@ -146,8 +167,8 @@ class Oracle:
                 if slope is None:
                     scores[index] = self._scorer(take(images, index))
                 else:
-                    asked = take(images, index), take(goal, index)
-                    scores[index], found = self._scorer.gradient(*asked, rules.loss)
+                    asked = take(images, index), take(goal, index), rules.loss, take(rivals, index)
+                    scores[index], found = self._scorer.gradient(*asked)
                     slope[index] = found.nan_to_num().to(slope.dtype)
         loss, *deciding = goal.assess(rules.loss, scores)
         ahead, behind = torch.stack(deciding).numpy(force=True).reshape(2, *granted.shape)

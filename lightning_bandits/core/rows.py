@@ -27,6 +27,16 @@ def take(rows: Rows, index: Tensor | np.ndarray | slice) -> Rows:
     return _map(part, rows)
 
 
+def put(rows: Rows, index: np.ndarray, new: Rows) -> Rows:
+    """A copy of the tensors in `rows`, with those of `new` at the `index`. It undoes `take`."""
+    moved: dict[torch.device, Tensor] = {}
+
+    def part(old: Tensor, more: Tensor) -> Tensor:
+        return old.index_copy(0, _index_on(old.device, index, moved), more.to(old.dtype))
+
+    return _map(part, rows, new)
+
+
 def refill(rows: Rows, staying: np.ndarray | None, new: Rows) -> Rows:
     """The rows numbered in `staying`, or all, and then those of `new`, in a single copy."""
     moved: dict[torch.device, Tensor] = {}

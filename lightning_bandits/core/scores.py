@@ -76,8 +76,10 @@ class Scorer:
         with torch.no_grad():
             return as_logits(self._outputs(images), self.outputs)
 
-    def gradient(self, images: Tensor, goal: Goal, loss: LossName) -> tuple[Tensor, Tensor]:
-        """The logits, and the gradient of the loss at each image."""
+    def gradient(
+        self, images: Tensor, goal: Goal, loss: LossName, rivals: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The logits, and the gradient at each image of the loss, or of the `rivals`' lead."""
 
         def differentiate(rows: slice) -> tuple[Tensor, ...]:
             with torch.inference_mode(False), torch.enable_grad():
@@ -86,12 +88,16 @@ class Scorer:
                 if not logits.requires_grad:
                     raise InputError(
                         "This needs the victim's gradients, and the victim has none. "
-                        "Use a black-box method, such as Texture."
+                        "Use a black-box method, such as Auto."
                     )
                 # Cloned, as autograd can't save a tensor that was made in inference mode.
                 labels, targets = take(goal, rows)
                 aims = Goal(labels.clone(), None if targets is None else targets.clone())
-                total = aims.loss(loss, logits).sum()
+                if rivals is None:
+                    total = aims.loss(loss, logits).sum()
+                else:
+                    pairs = logits.gather(1, torch.stack([rivals[rows], aims.labels], 1))
+                    total = (pairs[:, 0] - pairs[:, 1]).sum()
                 (slope,) = torch.autograd.grad(total, inputs, materialize_grads=True)
             return logits.detach(), slope
 

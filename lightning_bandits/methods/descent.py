@@ -1,8 +1,8 @@
 """Projected gradient steps (equations 1 and 4), on one gradient estimator or another."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from lightning_bandits.core.rows import blend
 from lightning_bandits.core.rules import Count
 from lightning_bandits.core.settings import require_positive
 from lightning_bandits.core.threats import L2, Threat
+from lightning_bandits.methods import rivals
 from lightning_bandits.methods.estimators import (
     CoordinateEstimator,
     Estimator,
@@ -131,18 +132,33 @@ class PGD(Descent):
     """White-box projected gradient descent, the bound that black-box methods are read against.
 
     Args:
-        step_size: The image's step; a quarter of epsilon if unset.
+        step_size: The image's step; a quarter of epsilon if unset, or all of it with each_rival.
         loss: What the attack raises.
+        each_rival: Aim at each other class in turn, for 40 shrinking steps. This is the stronger
+            reference; with K classes, give it a budget of 40 (K − 1) or more. With a target,
+            every turn aims at that.
     """
 
     step_size: float | None = None
     loss: LossName = "cross_entropy"
+    each_rival: bool = False
 
     white_box: ClassVar[bool] = True
     small_probes: ClassVar[bool] = False
 
     def defaults(self, threat: Threat) -> dict[str, float]:
-        return {"step_size": threat.epsilon / 4} if threat.epsilon else {}
+        share = 1 if self.each_rival else 1 / 4
+        return {"step_size": share * threat.epsilon} if threat.epsilon else {}
+
+    def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> Any:
+        state = super().init(oracle, threat, rng)
+        steps = torch.zeros_like(oracle.goal.labels)
+        return rivals.State(*state, steps) if self.each_rival else state
+
+    def step(self, state: Any, oracle: Oracle, threat: Threat, rng: Rng) -> Any:
+        if self.each_rival:
+            return rivals.step_at_rival(state, oracle, threat, rng, self.step_size or 0)
+        return super().step(state, oracle, threat, rng)
 
     @property
     def estimator(self) -> Estimator:
@@ -160,6 +176,8 @@ class FGSM(PGD):
         step_size: The step; epsilon if unset.
         loss: What the attack raises.
     """
+
+    each_rival: bool = field(default=False, init=False, repr=False)
 
     def defaults(self, threat: Threat) -> dict[str, float]:
         return {"step_size": threat.epsilon} if threat.epsilon else {}

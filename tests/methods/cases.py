@@ -23,11 +23,16 @@ METHODS = {
     "least_squares": lambda surrogate: lb.LeastSquares(pairs=7),
     "finite_differences": lambda surrogate: lb.FiniteDifferences(tile=8, step_size=0.5),
     "pgd": lambda surrogate: lb.PGD(),
+    "pgd_each_rival": lambda surrogate: lb.PGD(each_rival=True),
     "fgsm": lambda surrogate: lb.FGSM(),
     "square": lambda surrogate: lb.Square(),
     "simba": lambda surrogate: lb.SimBA(),
     "gfcs": lambda surrogate: lb.GFCS([surrogate, surrogate]),
     "texture": lambda surrogate: lb.Texture(),
+    "linear_fit": lambda surrogate: lb.LinearFit(),
+    "linear_fit_surrogate": lambda surrogate: lb.LinearFit(lb.SurrogateBasis([surrogate])),
+    "auto": lambda surrogate: lb.Auto(),
+    "auto_surrogate": lambda surrogate: lb.Auto([surrogate]),
     "surrogate": lambda surrogate: lb.Surrogate([surrogate]),
 }
 REFUSED = [("square", "masked")] + [(m, t) for m in ("simba", "gfcs") for t in ("linf", "masked")]

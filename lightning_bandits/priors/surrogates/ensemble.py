@@ -23,13 +23,17 @@ Surrogates = Sequence[str | Victim]
 class Ensemble:
     """Loads the surrogates and differentiates through them. Their passes are not queries."""
 
-    def __init__(self, surrogates: Surrogates) -> None:
+    def __init__(self, surrogates: "Surrogates | Ensemble") -> None:
+        self._given: list[object]
+        self._models: list[Model]
+        if isinstance(surrogates, Ensemble):  # the two share one copy of the models
+            self._given, self._models = surrogates._given, surrogates._models
+            return
         if isinstance(surrogates, str) or not isinstance(surrogates, Sequence) or not surrogates:
             raise InputError(
                 "surrogates must be a list of one or more models, such as '[resnet18.a1_in1k]'."
             )
-        self._given = list(surrogates)
-        self._models: list[Model] = []
+        self._given, self._models = list(surrogates), []
 
     def __len__(self) -> int:
         return len(self._given)
@@ -38,7 +42,7 @@ class Ensemble:
         """They are loaded when first needed, since only then is the device known."""
         if not self._models:
             with torch.inference_mode(False):
-                self._models = [_load(surrogate, device) for surrogate in self._given]
+                self._models += [_load(surrogate, device) for surrogate in self._given]
         return self._models
 
     def holds(self, victim: Model, device: torch.device) -> bool:
@@ -94,7 +98,9 @@ class Ensemble:
 def ensembles_of(method: object) -> list[Ensemble]:
     """The surrogates that a method or its priors use."""
     parts: list[Any] = [method, *(getattr(method, "priors", None) or ())]
-    return [part.ensemble for part in parts if hasattr(type(part), "ensemble")]
+    parts.append(getattr(method, "basis", None))
+    found = (part.ensemble for part in parts if hasattr(type(part), "ensemble"))
+    return [ensemble for ensemble in found if ensemble is not None]
 
 
 def weights_of(model: Model) -> str | None:

@@ -1,0 +1,10 @@
+# Auto: the attack to use. It suits itself to the victim, and takes surrogates if you have any.
+model:
+  method:
+    class_path: Auto
+  threat:
+    class_path: Linf
+    init_args:
+      epsilon: 0.05
+  budget: 10000
+  count: all

@@ -1,0 +1,10 @@
+# LinearFit: for a victim that was trained to be robust. Auto chooses it where it suits.
+model:
+  method:
+    class_path: LinearFit
+  threat:
+    class_path: Linf
+    init_args:
+      epsilon: 0.05
+  budget: 10000
+  count: all

@@ -1,0 +1,211 @@
+"""LinearFit: the paper's least squares, on every logit and in the order of a prior."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from lightning_bandits.core.contract import ContractError
+from lightning_bandits.core.losses import LossName
+from lightning_bandits.core.method import Method
+from lightning_bandits.core.oracle import Answer, Oracle
+from lightning_bandits.core.readings import FLOOR
+from lightning_bandits.core.rng import Rng
+from lightning_bandits.core.rows import spread, unit
+from lightning_bandits.core.rules import Count
+from lightning_bandits.core.settings import require_count, require_positive
+from lightning_bandits.core.threats import L2, Linf, Threat
+from lightning_bandits.errors import InputError
+from lightning_bandits.methods.branching import step_rows
+from lightning_bandits.methods.flips import flips
+from lightning_bandits.methods.search import keep_better
+from lightning_bandits.priors.basis import Basis, Fit
+from lightning_bandits.priors.waves import Waves
+
+PACE = 0.3  # the share of the way to the best move that the base goes in a round
+SWEEP = 0.25  # Linf: the queries before the flips begin, over the number of pixel values
+PEAK = 4  # a probe's largest change of a pixel, over its usual one
+RIDGE = 1e-3
+
+
+class State(NamedTuple):
+    image: Tensor  # the best base so far
+    loss: Tensor
+    fit: Fit
+    memory: Any  # the basis's
+    queries: Tensor  # [N]
+    mix: Tensor  # [N, R]: the sum of the fitted gradients that the attack follows
+    slope: Tensor  # [N, R]: the one that is the loss's gradient at the last base
+    move: Tensor  # the image that the fit expects most of
+    centre: Tensor  # the running mean of those
+    doubt: Tensor  # of each pixel value's slope, as in `flips`
+
+
+@dataclass(frozen=True)
+class LinearFit(Method[State]):
+    """Our attack for robust models: fits each logit's gradient, and moves as far as it may.
+
+    Args:
+        basis: The directions to probe: Waves, SurrogateBasis, or a Basis of your own.
+        rivals: The most classes, besides the label or target, whose gradients are fitted.
+        probe: A probe's length, over that of the largest change that the threat allows.
+        flips: Under Linf, finish by flipping single pixel values.
+        loss: The margin, or cross-entropy if targeted.
+    """
+
+    basis: Basis = field(default_factory=Waves)
+    rivals: int = 9
+    probe: float = 0.02
+    flips: bool = True
+    loss: LossName | None = None
+
+    def __post_init__(self) -> None:
+        require_count(rivals=self.rivals)
+        require_positive(probe=self.probe)
+        if not isinstance(self.basis, Basis):
+            raise InputError(f"basis must be a Basis such as Waves(), not {self.basis!r}.")
+
+    def resolve(self, threat: Threat, targeted: bool) -> Self:
+        self.require_threat(threat, Linf, L2)
+        return self.with_defaults(loss="cross_entropy" if targeted else "margin")
+
+    def least_budget(self, count: Count) -> int:
+        return 2 + (count == "all")  # the base, a probe, and the check of the move
+
+    def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
+        clean, (_, others) = oracle.clean, oracle.goal.split(oracle.clean_scores)
+        rivals = others.topk(min(self.rivals, others.shape[1] - 1)).indices
+        classes = torch.cat([oracle.goal.aims.unsqueeze(1), rivals], 1)
+        mix, none = torch.zeros_like(rivals, dtype=torch.float32), torch.zeros_like(rivals[:, 0])
+        fit = Fit(clean, classes, mix.new_zeros(*mix.shape, *clean.shape[1:]), none, none.float())
+        loss, doubt = oracle.loss(oracle.clean_scores), torch.ones_like(clean, dtype=torch.float32)
+        return State(clean, loss, fit, self.basis.init(clean), none, mix, mix, clean, clean, doubt)
+
+    def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
+        if not (self.flips and isinstance(threat, Linf)):
+            return self._probe_basis(state, oracle, threat, rng)
+        late = state.queries > SWEEP * oracle.clean[0].numel()
+        state = step_rows(late, self._flip_pixels, state, oracle, threat, rng)
+        return step_rows(~late, self._probe_basis, state, oracle, threat, rng)
+
+    def estimate(self, state: State) -> Tensor:
+        return _mixed(state.fit.gradients, state.slope)
+
+    def _probe_basis(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
+        """A round of small probes, near the recent moves."""
+        clean, root = oracle.clean, math.sqrt(oracle.clean[0].numel())
+        reach = threat.epsilon / root if isinstance(threat, L2) else threat.epsilon  # of a pixel
+        size = max(self.probe * reach, oracle.level / 2)
+        # The base stays clear of the bounds, which would clip the probes.
+        room = min(PEAK * size, reach / 2)
+        inside = clean.lerp(state.centre, 1 - room / (reach or 1)).clamp(room, 1 - room)
+        base = oracle.query(threat.project(inside, clean))
+
+        fit = state.fit._replace(base=base.images)
+        directions, memory = self.basis.directions(fit, state.memory, rng)
+        _check_directions(directions, clean, self.basis)
+        free = threat.steepest(torch.ones_like(clean)).sign().unsqueeze(1)
+        steps = unit((directions * free).flatten(0, 1)).view(directions.shape)
+        probes = oracle.probe(
+            base.images.unsqueeze(1).add(steps, alpha=size * root).clamp_(0, 1), 1
+        )
+
+        state, hopeful = _learn(
+            state._replace(fit=fit, memory=memory), base, probes, oracle, threat
+        )
+        oracle.check(state.move, hopeful | ~probes.answered[:, -1])
+        return state._replace(centre=state.centre.lerp(state.move, PACE))
+
+    def _flip_pixels(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
+        """A round of flips at the move itself. The next move keeps those that gained."""
+        assert isinstance(threat, Linf)
+        base = oracle.query(state.move)
+        fit = state.fit._replace(base=base.images)
+        slope = _mixed(fit.gradients, state.mix)
+        flipped, doubt = flips(fit, slope, state.doubt, oracle.clean, threat)
+        probes = oracle.probe(flipped, 1)
+
+        state, _ = _learn(state._replace(fit=fit, doubt=doubt), base, probes, oracle, threat)
+        move = torch.where(_mixed(state.fit.gradients, state.mix) == 0, base.images, state.move)
+        oracle.check(move, ~probes.answered[:, -1])
+        return state._replace(move=move)
+
+
+def _learn(
+    state: State, base: Answer, probes: Answer, oracle: Oracle, threat: Threat
+) -> tuple[State, Tensor]:
+    """The state with the new fit and its best move, and whether that should succeed, [N]."""
+    fit = _refit(state.fit, base, probes)
+    slope = _rival_weights(oracle.loss_slope(base.scores), fit.classes).float()
+    leads = _leads(base.scores.unsqueeze(1), fit.classes)[:, 0]
+    if oracle.goal.targets is None:  # any one rival will do
+        moves = _furthest(fit.gradients, oracle.clean, threat)
+        expected = leads + (fit.gradients * (moves - fit.base.unsqueeze(1))).flatten(2).sum(2)
+        margin, best = expected.max(1, keepdim=True)
+        mix = torch.zeros_like(slope).scatter_(1, best, 1.0)
+        move = moves.take_along_dim(spread(best, moves), 1)[:, 0]
+    else:  # all must fall behind, so the mix leans to those that have led of late
+        mix = state.mix.lerp(slope, PACE)
+        move = _furthest(_mixed(fit.gradients, mix).unsqueeze(1), oracle.clean, threat)[:, 0]
+        expected = leads + (fit.gradients * (move - fit.base).unsqueeze(1)).flatten(2).sum(2)
+        margin = -expected.amax(1, keepdim=True)
+    image, loss, _ = keep_better(state.image, state.loss, base)
+    queries = state.queries + 1 + probes.answered.shape[1]
+    known = state._replace(image=image, loss=loss, fit=fit, queries=queries)
+    return known._replace(mix=mix, slope=slope, move=move), margin[:, 0] > 0
+
+
+def _refit(fit: Fit, base: Answer, probes: Answer) -> Fit:
+    """The least change of the gradients that explains the answers: G + (Y − GAᵀ)(AAᵀ)⁻¹A."""
+    usable = (probes.answered & base.answered.unsqueeze(1)).unsqueeze(2)
+    steps = (probes.images - base.images.unsqueeze(1)).flatten(2).float().mul_(usable)
+    gradients = fit.gradients.flatten(2)
+    rises = _leads(probes.scores, fit.classes) - _leads(base.scores.unsqueeze(1), fit.classes)
+    # A probability that was rounded to 0 at one end says nothing of a slope.
+    missed = (rises - steps @ gradients.mT) * (usable & (rises.abs() < -FLOOR / 2))
+    gram = (steps @ steps.mT).double()
+    lengths = gram.diagonal(dim1=1, dim2=2)
+    lengths += RIDGE * lengths.amax(1, keepdim=True) + 1e-20
+    weights, _ = torch.linalg.solve_ex(gram, missed)
+    return fit._replace(
+        gradients=gradients.baddbmm(weights.mT.float(), steps).view_as(fit.gradients),
+        rounds=fit.rounds + 1,
+        surprise=(weights * missed).mean((1, 2)).float(),
+    )
+
+
+def _leads(scores: Tensor, classes: Tensor) -> Tensor:
+    """Each rival's logit less the first class's: [N, k, K] to [N, k, R]."""
+    logits = scores.take_along_dim(classes.unsqueeze(1), 2)
+    return logits[..., 1:] - logits[..., :1]
+
+
+def _rival_weights(slope: Tensor, classes: Tensor) -> Tensor:
+    """A slope in the logits [N, K] as one in the leads. The fitted rivals stand in for the rest."""
+    weights = slope.gather(1, classes)
+    return weights[:, 1:] - weights.sum(1, keepdim=True) / (classes.shape[1] - 1)
+
+
+def _mixed(gradients: Tensor, weights: Tensor) -> Tensor:
+    return (gradients * spread(weights, gradients)).sum(1)
+
+
+def _furthest(gradients: Tensor, clean: Tensor, threat: Threat) -> Tensor:
+    """The image in the threat that goes furthest along each of the gradients [N, R, C, H, W]."""
+    starts, change = clean.repeat_interleave(gradients.shape[1], 0), gradients.flatten(0, 1)
+    for _ in range(1 + isinstance(threat, L2)):  # what clipping took is spent elsewhere
+        moves = threat.project(starts.add(threat.steepest(change), alpha=threat.epsilon), starts)
+        change = moves - starts
+    return moves.view(gradients.shape)
+
+
+def _check_directions(directions: Any, clean: Tensor, basis: Basis) -> None:
+    shape = directions.shape if isinstance(directions, Tensor) else torch.Size()
+    if shape[:1] + shape[2:] != clean.shape or not shape[1]:
+        wanted = ", ".join(map(str, [len(clean), "k", *clean.shape[1:]]))
+        raise ContractError(
+            f"its basis {type(basis).__name__} returned directions of shape {list(shape)}. "
+            f"Return a tensor [{wanted}], and the memory."
+        )
