@@ -16,28 +16,31 @@ from lightning_bandits.core.threats import L2, Linf, Threat
 from lightning_bandits.methods import linear_fit
 from lightning_bandits.methods.branching import step_rows
 from lightning_bandits.methods.linear_fit import LinearFit
-from lightning_bandits.methods.linearity import odd_and_even
+from lightning_bandits.methods.linearity import Linearity, probe_linearity
 from lightning_bandits.methods.surrogate import Surrogate
 from lightning_bandits.methods.texture import Texture
 from lightning_bandits.priors.surrogates.ensemble import Ensemble, Surrogates
 from lightning_bandits.priors.transfer import SurrogateBasis
-from lightning_bandits.priors.waves import Waves
 
-FIRST_TEST = 16  # the search's queries before it; each later test comes at 4 times as many
-LINEAR = 0.4  # the odd share of the energy above which a victim counts as linear
-HEAD_START = 4  # the fit's queries on a linear victim, over the root of the number of pixel values
-SMALL = 10  # on any victim, the fit starts once the search has had a query for so many pixel values
-BEHIND = 1 / 8  # the queries of the attack that is behind, over the other's
+# With d pixel values, the fit needs some √d queries to be of use.
+FIRST_TEST = 1 / 3  # the search's queries before it, over √d; each later test waits 4 times as long
+HEAD_START = 4  # the fit's queries before its loss is compared with the search's, over √d
+ANYWAY = 1 / 10  # the search's queries, over d, after which the fit starts on any victim
+BEHIND = 1 / 8  # the queries of the attack with the lower loss, over the other's
+
+
+class Search(NamedTuple):
+    state: Any
+    keys: Tensor  # of its own draws, so that it makes the same queries as it would alone
+    queries: Tensor  # [N]
 
 
 class State(NamedTuple):
     image: Tensor
     loss: Tensor
-    search: Any
-    searched: Tensor  # [N]: its queries
+    search: Search
     fit: linear_fit.State
-    next_test: Tensor  # [N]: at that many of the search's queries
-    energies: Tensor  # [N, 2]: the odd and the even, over all tests
+    linearity: Linearity
 
 
 @dataclass(frozen=True)
@@ -54,60 +57,57 @@ class Auto(Method[State]):
 
     @cached_property
     def ensemble(self) -> Ensemble | None:
-        none = self.surrogates is None or self.surrogates in ([], ())
-        return None if none else Ensemble(cast(Surrogates, self.surrogates))
-
-    @cached_property
-    def _attacks(self) -> tuple[Method, LinearFit]:
-        if self.ensemble is None:
-            return Texture(), LinearFit(Waves())
-        shared = cast(Surrogates, self.ensemble)
-        return Surrogate(shared), LinearFit(SurrogateBasis(shared))
+        return None if self.surrogates in (None, [], ()) else Ensemble(self.surrogates or ())
 
     def resolve(self, threat: Threat, targeted: bool) -> Self:
         self.require_threat(threat, Linf, L2)
         return self.with_defaults(loss="cross_entropy" if targeted else "margin")
 
     def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
-        search, fit = (
+        opening, fit = (
             self._search(threat).init(oracle, threat, rng),
-            self._attacks[1].init(oracle, threat, rng),
+            self._fit.init(oracle, threat, rng),
         )
-        energies = fit.loss.new_zeros(len(fit.loss), 2)
-        return State(
-            fit.image, fit.loss, search, fit.queries, fit, fit.queries + FIRST_TEST, energies
-        )
+        search = Search(opening, rng.next_keys(), fit.queries)
+        return State(fit.image, fit.loss, search, fit, Linearity.unknown(oracle.clean))
 
     def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
-        testing = state.searched == state.next_test
-        fitting = ~testing & _is_fits_turn(state, oracle.clean[0].numel())
-        searching = ~testing & ~fitting
-        energies = step_rows(testing, _test, state.energies, oracle, threat, rng)
-        fit = step_rows(fitting, self._attacks[1].step, state.fit, oracle, threat, rng)
-        search = step_rows(searching, self._search(threat).step, state.search, oracle, threat, rng)
-        return State(
-            blend(fit.loss > search.loss, fit.image, search.image),
-            torch.maximum(fit.loss, search.loss),
-            search,
-            state.searched + searching,
-            fit,
-            torch.where(testing, 4 * state.next_test, state.next_test),
-            energies,
+        values = oracle.clean[0].numel()
+        testing = _is_test_due(state, values)
+        fitting = ~testing & _is_fits_turn(state, values)
+        linearity = step_rows(testing, probe_linearity, state.linearity, oracle, threat, rng)
+        fit = step_rows(fitting, self._fit.step, state.fit, oracle, threat, rng)
+        search = step_rows(
+            ~(testing | fitting), self._step_search, state.search, oracle, threat, rng
         )
+        image = blend(fit.loss > search.state.loss, fit.image, search.state.image)
+        return State(image, torch.maximum(fit.loss, search.state.loss), search, fit, linearity)
+
+    def _step_search(self, search: Search, oracle: Oracle, threat: Threat, _: Rng) -> Search:
+        rng = Rng(search.keys, search.keys.device)
+        state = self._search(threat).step(search.state, oracle, threat, rng)
+        return Search(state, rng.next_keys(), search.queries + 1)
 
     def _search(self, threat: Threat) -> Method:
-        return self._attacks[0].resolve(threat, targeted=False)  # the oracle holds the goal
+        method = Surrogate(cast(Surrogates, self.ensemble)) if self.ensemble else Texture()
+        return method.resolve(threat, targeted=False)  # the oracle holds the goal and the loss
+
+    @cached_property
+    def _fit(self) -> LinearFit:
+        guided = self.ensemble and SurrogateBasis(cast(Surrogates, self.ensemble))
+        return LinearFit(guided) if guided else LinearFit()
 
 
-def _test(energies: Tensor, oracle: Oracle, threat: Threat, rng: Rng) -> Tensor:
-    return energies + odd_and_even(oracle, threat, rng)
+def _is_test_due(state: State, values: int) -> Tensor:
+    """Until two tests find the victim linear. The first to do so is repeated at once."""
+    tests, linear = state.linearity.tests, state.linearity.linear
+    waited = state.search.queries >= max(FIRST_TEST * values**0.5, Texture.opening) * 4.0**tests
+    return torch.where(linear, tests < 2, waited)
 
 
-def _is_fits_turn(state: State, pixels: int) -> Tensor:
+def _is_fits_turn(state: State, values: int) -> Tensor:
     """The attack with the higher loss gets most queries, once the fit has had its start."""
-    odd, even = state.energies.unbind(1)
-    starts = (odd > LINEAR * (odd + even)) | (state.searched * SMALL > pixels)
-    fitted, searched = state.fit.queries, state.searched
-    ahead = state.fit.loss > state.search.loss
-    behind = starts & (fitted < HEAD_START * pixels**0.5 + BEHIND * searched)
-    return torch.where(ahead, searched > BEHIND * fitted, behind)
+    fitted, searched = state.fit.queries, state.search.queries
+    started = state.linearity.linear | (searched > ANYWAY * values)
+    owed = started & (fitted < HEAD_START * values**0.5 + BEHIND * searched)
+    return torch.where(state.fit.loss > state.search.state.loss, searched > BEHIND * fitted, owed)

@@ -1,5 +1,7 @@
 """Two queries that tell whether the victim is nearly linear inside the threat."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
@@ -10,13 +12,31 @@ from lightning_bandits.core.threats import Threat
 
 SPACING = 8  # pixels between the random values from which the change is interpolated
 WATCHED = 100  # the likeliest classes, as the others' scores may be cut off
+LINEAR = 0.4  # the odd share of the energy above which a victim counts as linear
 
 
-def odd_and_even(oracle: Oracle, threat: Threat, rng: Rng) -> Tensor:
-    """How much of the logits' change turns over with a smooth δ of full size, and how much doesn't.
+class Linearity(NamedTuple):
+    """The energy of the logits' change under ±δ, summed over the tests. Each field is [N]."""
 
-    The two are energies, [N, 2]. A linear victim has no even part, while an ordinary network
-    responds to the presence of a pattern far more than to its sign.
+    tests: Tensor
+    odd: Tensor  # of the part that turns over with δ
+    even: Tensor  # of the part that doesn't
+
+    @classmethod
+    def unknown(cls, clean: Tensor) -> "Linearity":
+        none = clean.new_zeros(len(clean), dtype=torch.float64)
+        return cls(none, none, none)
+
+    @property
+    def linear(self) -> Tensor:
+        return self.odd > LINEAR * (self.odd + self.even)
+
+
+def probe_linearity(known: Linearity, oracle: Oracle, threat: Threat, rng: Rng) -> Linearity:
+    """Adds a test with a smooth random δ of full size.
+
+    A linear victim has no even part, while an ordinary network responds to the presence of a
+    pattern far more than to its sign.
     """
     clean = oracle.clean
     noise = rng.normal(
@@ -31,5 +51,6 @@ def odd_and_even(oracle: Oracle, threat: Threat, rng: Rng) -> Tensor:
 
     odd, even = there.scores - back.scores, there.scores + back.scores - 2 * oracle.clean_scores
     watched = oracle.clean_scores.topk(min(WATCHED, odd.shape[1])).indices
-    energies = torch.stack([part.gather(1, watched).var(1) for part in (odd, even)], 1)
-    return energies * (there.answered & back.answered).unsqueeze(1)
+    answered = there.answered & back.answered
+    odd, even = (part.gather(1, watched).var(1) * answered for part in (odd, even))
+    return Linearity(known.tests + 1, known.odd + odd, known.even + even)

@@ -1,0 +1,161 @@
+"""Robust accuracy against queries on adversarially trained models, with an ablation and a plot.
+
+The models and their 200 test images are alpha-beta-CROWN's. Each attack's result on each is kept in
+--output, so the script resumes.
+"""
+
+import argparse
+import pkgutil
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+
+import lightning_bandits as lb
+from lightning_bandits.report.plotting import line_style
+from lightning_bandits.runs.intervals import Values
+from lightning_bandits.victims.speed.allocator import keep_freed_memory
+from scripts.experiments import print_table
+
+BUDGET, MARKS, WHITE_BOX = 5000, (1000, 5000), "white-box"
+
+
+class Row(NamedTuple):
+    victim: str
+    threat: lb.Threat
+    title: str
+    proved: float | None = None  # percent; Table 4 of Zhou et al., "Clip-and-Verify"
+
+
+ROWS = {
+    "mnist": Row("mnist_cnn_a_adv", lb.Linf(0.3), "L∞ 0.3", 76.0),
+    "adv": Row("cifar_cnn_a_adv", lb.Linf(2 / 255), "L∞ 2/255", 48.5),
+    "mix": Row("cifar_cnn_a_mix4", lb.Linf(8 / 255), "L∞ 8/255"),
+    "resnet": Row("cifar_resnet2b", lb.Linf(8 / 255), "L∞ 8/255"),
+    "resnet-l2": Row("cifar_resnet2b", lb.L2(0.5), "L2 0.5"),
+}
+COMPARED, PLOTTED = ["Bandits-TD", "Square", "Texture", "Auto"], ["Auto", "Square", "Bandits-TD"]
+ABLATION = {
+    "LinearFit": lb.LinearFit(),
+    "no cells": lb.LinearFit(lb.Waves(cells=False)),
+    "no spectrum": lb.LinearFit(lb.Waves(spectrum=False)),
+    "one rival": lb.LinearFit(rivals=1),
+    "no flips": lb.LinearFit(flips=False),
+}
+ATTACKS = [WHITE_BOX, *COMPARED, *ABLATION]
+
+
+def method_for(attack: str, threat: lb.Threat) -> lb.Method:
+    if attack == "Bandits-TD":  # the paper's step as a share of epsilon, and tiles for small images
+        step = threat.epsilon / (10 if isinstance(threat, lb.L2) else 5)
+        return lb.Bandits([lb.Time(), lb.Tiles(2)], step_size=step)
+    if attack == WHITE_BOX:
+        return lb.PGD(each_rival=True)
+    return ABLATION[attack] if attack in ABLATION else getattr(lb, attack)()
+
+
+def measure(options: argparse.Namespace, row: Row, attack: str) -> Values:
+    """Each image's queries to success: 0 if it is misclassified, and infinity if it survives."""
+    arrays = np.load(options.mnist if row.victim.startswith("mnist") else options.cifar)
+    images = torch.from_numpy(arrays["images"]).permute(0, 3, 1, 2).contiguous()
+    model, method = (
+        pkgutil.resolve_name(options.victims)(row.victim),
+        method_for(attack, row.threat),
+    )
+    budget = 9 * 40 if attack == WHITE_BOX else BUDGET
+    result = lb.run_attack(
+        model, images, torch.from_numpy(arrays["labels"]), method, row.threat, budget
+    )
+    if "error" in result.status:
+        sys.exit(f"{attack} on {row.victim} ended in errors.")
+    return np.where(np.array(result.status) == "survived", np.inf, result.queries.numpy())
+
+
+def accuracy(queries: Values, limit: int = BUDGET) -> float:
+    return 100 * float(np.mean(queries > limit))
+
+
+def print_tables(results: dict[str, dict[str, Values]]) -> None:
+    def cell(name: str, attack: str) -> str:
+        return ", ".join(f"{accuracy(results[name][attack], mark):.1f}" for mark in MARKS)
+
+    def gap(attack: str) -> str:
+        gaps = (
+            np.mean([accuracy(r[attack], mark) - accuracy(r[WHITE_BOX]) for r in results.values()])
+            for mark in MARKS
+        )
+        return ", ".join(f"{points:.1f}" for points in gaps)
+
+    for attacks in (COMPARED, ABLATION):
+        done = [attack for attack in attacks if all(attack in r for r in results.values())]
+        rows = [
+            [
+                f"`{ROWS[name].victim}`, {ROWS[name].title}",
+                f"{accuracy(result[WHITE_BOX]):.1f}",
+                *(cell(name, attack) for attack in done),
+            ]
+            for name, result in results.items()
+        ]
+        rows.append(["mean points above white-box", "", *map(gap, done)])
+        print_table(" | ".join(["victim, threat", WHITE_BOX, *done]), rows)
+
+
+def plot(results: dict[str, dict[str, Values]], path: Path) -> None:
+    figure, limits = Figure(figsize=(11, 6.2), layout="constrained"), np.arange(1, BUDGET + 1)
+    *panels, spare = figure.subplots(2, 3).flat
+    for axes, (name, result) in zip(panels, results.items(), strict=True):
+        for index, attack in enumerate(PLOTTED):
+            curve = 100 * (result[attack][:, None] > limits).mean(0)
+            axes.step(limits, curve, where="post", label=attack, **line_style(index))
+        axes.axhline(accuracy(result[WHITE_BOX]), color="black", linewidth=1, label="white-box PGD")
+        if (proved := ROWS[name].proved) is not None:
+            axes.axhline(proved, color="grey", linestyle=":", label="proved lower bound")
+        axes.set(xscale="log", xlim=(10, BUDGET), xlabel="queries", ylabel="robust accuracy, %")
+        axes.set_title(f"{ROWS[name].victim}, {ROWS[name].title}", fontsize="medium")
+        axes.spines[["top", "right"]].set_visible(False)
+    spare.axis("off")
+    spare.legend(*panels[0].get_legend_handles_labels(), loc="center", frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--victims",
+        required=True,
+        help="MODULE.FUNCTION, from a name such as cifar_resnet2b to a model on pixels in [0, 1]",
+    )
+    for name in ("--cifar", "--mnist"):
+        words = "an .npz of images (uint8, channels last) and labels"
+        parser.add_argument(name, type=Path, required=True, help=words)
+    parser.add_argument("--attacks", nargs="*", default=ATTACKS, choices=ATTACKS, metavar="NAME")
+    parser.add_argument("--output", type=Path, default=Path("runs/robust"))
+    parser.add_argument("--plot", type=Path, help="such as docs/figures/robust.png")
+    options = parser.parse_args()
+    options.output.mkdir(parents=True, exist_ok=True)
+    keep_freed_memory()
+
+    wanted = {WHITE_BOX, *options.attacks, *(PLOTTED if options.plot else ())}
+    results: dict[str, dict[str, Values]] = {name: {} for name in ROWS}
+    for attack in ATTACKS:
+        for name, row in ROWS.items():
+            path = options.output / f"{name}-{attack.replace(' ', '-')}.npy"
+            if attack in wanted and not path.exists():
+                np.save(partial := path.with_suffix(".part.npy"), measure(options, row, attack))
+                partial.replace(path)
+            if path.exists():
+                results[name][attack] = np.load(path)
+                if accuracy(results[name][attack]) < (row.proved or 0) - 1e-9:
+                    sys.exit(f"{attack} is below the proved bound on {row.victim}: that is a bug.")
+    print_tables(results)
+    if options.plot:
+        plot(results, options.plot)
+
+
+if __name__ == "__main__":
+    main()
