@@ -29,20 +29,28 @@ class Row(NamedTuple):
     budget: int
     baseline: str
     ours: str
-    target: float
+    targeted: bool = False
+
+    @property
+    def auto(self) -> str | None:
+        return self.ours.replace("texture", "auto") if "texture" in self.ours else None
 
 
 ROWS = {
-    "resnet18": Row("ResNet-18", "0.05", 1000, "linf_square", "linf_texture", 4),
-    "resnet50": Row("ResNet-50", "0.05", 1000, "linf_square", "linf_texture", 4),
-    "vit": Row("ViT-B/16", "0.05", 300, "linf_square", "linf_texture", 1.5),
-    "blurred": Row("blurred ResNet-18", "0.05", 1000, "linf_square", "linf_texture", 1),
-    "small": Row("ResNet-18", "4/255", 1000, "linf_square", "linf_texture", 2),
-    "l2": Row("ResNet-18", "5", 1000, "l2_square", "l2_texture", 2),
-    "l2-surrogate": Row("ResNet-50", "5", 300, "l2_gfcs", "l2_surrogate", 2),
-    "linf-surrogate": Row("ResNet-50", "0.05", 300, "linf_square", "linf_surrogate", 15),
+    "resnet18": Row("ResNet-18", "0.05", 1000, "linf_square", "linf_texture"),
+    "resnet50": Row("ResNet-50", "0.05", 1000, "linf_square", "linf_texture"),
+    "vit": Row("ViT-B/16", "0.05", 300, "linf_square", "linf_texture"),
+    "blurred": Row("blurred ResNet-18", "0.05", 1000, "linf_square", "linf_texture"),
+    "small": Row("ResNet-18", "4/255", 1000, "linf_square", "linf_texture"),
+    "l2": Row("ResNet-18", "5", 1000, "l2_square", "l2_texture"),
+    "l2-surrogate": Row("ResNet-50", "5", 300, "l2_gfcs", "l2_surrogate"),
+    "linf-surrogate": Row("ResNet-50", "0.05", 300, "linf_square", "linf_surrogate"),
+    "lite0": Row("Lite0", "0.05", 1000, "linf_square", "linf_texture"),
+    "lite0-small": Row("Lite0", "4/255", 1000, "linf_square", "linf_texture"),
+    "lite0-l2": Row("Lite0", "5", 1000, "l2_square", "l2_texture"),
+    "lite0-targeted": Row("Lite0", "0.05", 3000, "linf_square", "linf_texture", targeted=True),
 }
-SIDES = ["baseline", "ours"]
+SIDES = ["baseline", "ours", "auto"]
 # No method knows its budget, so a run with a larger one holds the result for a smaller one.
 BORROWED = {("linf-surrogate", "baseline"): "resnet50"}
 
@@ -52,49 +60,57 @@ def folder(output: Path, name: str, side: str) -> Path:
     return output / f"{name}-{getattr(ROWS[name], side)}"
 
 
-def table_row(output: Path, name: str) -> list[str]:
-    row, sides = ROWS[name], paired_queries(*(folder(output, name, side) for side in SIDES))
-    costs = [np.minimum(side, row.budget) for side in sides]
-    ratio = interval(ratio_of_means, *costs)
-    threat = "L2" if row.ours.startswith("l2") else "Linf"
-    cells = [f"{threat} {row.epsilon}", row.victim, f"{row.budget:,}", str(len(costs[0]))]
-    if ratio is None:
-        return [*cells, "not run", "", "", str(row.target), ""]
-    for config, side, cost in zip((row.baseline, row.ours), sides, costs, strict=True):
-        figures = f"{cost.mean():.1f}, {np.median(cost):g}, {np.mean(side <= row.budget):.0%}"
+def table_row(output: Path, name: str, side: str) -> list[str]:
+    """One of our attacks against the baseline; empty if either has not run."""
+    row = ROWS[name]
+    sides = paired_queries(folder(output, name, "baseline"), folder(output, name, side))
+    costs = [np.minimum(queries, row.budget) for queries in sides]
+    if (ratio := interval(ratio_of_means, *costs)) is None:
+        return []
+    threat = f"{'L2' if row.ours.startswith('l2') else 'L∞'} {row.epsilon}"
+    cells = [threat + ", random targets" * row.targeted, row.victim, f"{row.budget:,}"]
+    cells.append(str(len(costs[0])))
+    for config, queries, cost in zip((row.baseline, getattr(row, side)), sides, costs, strict=True):
+        figures = f"{cost.mean():.1f}, {np.median(cost):g}, {np.mean(queries <= row.budget):.0%}"
         cells.append(f"`{config}` {figures}")
-    return [
-        *cells,
-        ratio.format(".2f"),
-        str(row.target),
-        "yes" if ratio.value >= row.target else "no",
-    ]
+    return [*cells, ratio.format(".2f")]
 
 
 def main() -> None:
     parser = parser_with_data(__doc__)
     parser.allow_abbrev = False
     parser.add_argument("--output", type=Path, default=Path("runs/queries"))
-    parser.add_argument("--rows", nargs="+", default=list(ROWS), choices=list(ROWS))
-    parser.add_argument("--sides", nargs="*", default=SIDES, help="none: just print")
+    parser.add_argument("--rows", nargs="+", choices=list(ROWS), help="unset: all that can run")
+    parser.add_argument("--sides", nargs="*", default=SIDES, choices=SIDES, help="none: just print")
     parser.add_argument("--offset", type=int, default=200, help="the first 200 served for tuning")
     parser.add_argument("--images", type=int, default=200, help="misclassified ones included")
+    parser.add_argument(
+        "--lite0", type=Path, help="EfficientNet-Lite0 as ONNX, on pixels in [0, 1]"
+    )
     options, passed_on = parser.parse_known_args()
+    possible = [name for name, row in ROWS.items() if options.lite0 or row.victim != "Lite0"]
+    if not set(names := options.rows or possible) <= set(possible):
+        parser.error("The rows for Lite0 need --lite0.")
     shared = [
         *data_flags(options),
         f"--data.offset={options.offset}",
         f"--data.limit={options.images}",
     ]
-    for name in options.rows:
+    for name in names:
         for side in options.sides:
             row = ROWS[BORROWED.get((name, side), name)]
-            flags = attack_flags(getattr(row, side), row.victim, row.epsilon, row.budget)
-            predict(folder(options.output, name, side), [*flags, *shared, *passed_on])
+            if config := getattr(row, side):
+                flags = attack_flags(config, row.victim, row.epsilon, row.budget)
+                flags += ["--model.target=random"] * row.targeted
+                if row.victim == "Lite0":
+                    flags.append(f"--model.victim.path={options.lite0.resolve()}")
+                predict(folder(options.output, name, side), [*flags, *shared, *passed_on])
 
+    rows = (table_row(options.output, name, side) for name in names for side in SIDES[1:])
     print_table(
         "threat | victim | budget | attacked | baseline: cost, median, success | ours: the same "
-        "| cost ratio | target | met",
-        [table_row(options.output, name) for name in options.rows],
+        "| cost ratio",
+        [row for row in rows if row],
     )
 
 

@@ -20,6 +20,8 @@ VICTIMS = {
     "ResNet-18": "--model.victim.name resnet18.a1_in1k",
     "ResNet-50": "--model.victim.name resnet50.a1_in1k",
     "ViT-B/16": "--model.victim Transformers --model.victim.name google/vit-base-patch16-224",
+    "Lite0": "--model.victim Onnx --model.victim.crop_pct 0.875 "
+    "--model.victim.interpolation bicubic",  # and the file, from --lite0
     "blurred ResNet-18": "--model.victim Factory --model.victim.crop_pct 0.95 "
     "--model.victim.factory scripts.benchmark_models.blurred_resnet18 "
     "--model.victim.interpolation bicubic",

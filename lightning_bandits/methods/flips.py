@@ -4,10 +4,11 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad, pixel_shuffle, pixel_unshuffle
+from torch.nn.functional import avg_pool2d
 
 from lightning_bandits.core.threats import Linf
 from lightning_bandits.priors.basis import Fit
+from lightning_bandits.priors.waves import from_cells, to_cells
 
 FLIPS = 12  # in a round
 STALE = 0.1  # of a measurement, after as many more as there are pixel values
@@ -41,8 +42,6 @@ def flips(
 
 def _energy(fit: Fit) -> Tensor:
     """The usual square of a slope at each value, from all rivals and from the cells around it."""
-    own, (height, width) = fit.centred().square().mean(1), fit.base.shape[2:]
-    cells = pixel_unshuffle(pad(own, (0, width % 2, 0, height % 2)), 2)
-    around = pixel_shuffle(avg_pool2d(cells, 3, 1, 1), 2)[..., :height, :width]
-    energy = (own + around) / 2
+    own = fit.centred().square().mean(1)
+    energy = (own + from_cells(avg_pool2d(to_cells(own), 3, 1, 1), own)) / 2
     return energy + FLOOR * energy.mean((1, 2, 3), keepdim=True)

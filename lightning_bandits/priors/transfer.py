@@ -16,7 +16,7 @@ from lightning_bandits.priors.base import Prior
 from lightning_bandits.priors.basis import Basis, Fit
 from lightning_bandits.priors.surrogates.ensemble import DEFAULT_SURROGATES, Ensemble, Surrogates
 
-JITTER = 0.1  # the most that noise moves a pixel, in the images at which gradients are taken
+JITTER = 0.05  # the most that noise moves a pixel, in the images at which gradients are taken
 
 
 @dataclass(frozen=True)
@@ -61,28 +61,28 @@ class SurrogateBasis(Basis):
 
     def init(self, clean: Tensor) -> Memory:
         untried = torch.full((len(clean), 2), torch.inf, dtype=torch.float32, device=clean.device)
-        last = torch.zeros_like(untried[:, :1], dtype=torch.long)
+        last = torch.ones_like(untried[:, :1], dtype=torch.long)
         return Memory(waves.Waves().init(clean), untried, last)
 
     def directions(self, fit: Fit, memory: Memory, rng: Rng) -> tuple[Tensor, Memory]:
-        latest = fit.surprise.masked_fill(fit.rounds == 0, torch.inf).unsqueeze(1)
-        surprise = memory.surprise.scatter(1, memory.last, latest)
-        source = (surprise[:, 1:] > surprise[:, :1]).long()
+        surprise = memory.surprise.scatter(1, memory.last, fit.surprise.unsqueeze(1))
+        # Waves goes first, to learn which parts of a surrogate's gradient the victim can see.
+        early = fit.rounds.unsqueeze(1) <= waves.sampling_rounds(memory.waves)
+        source = (early | (surprise[:, 1:] > surprise[:, :1])).long()
         directions, remembered = waves.Waves().directions(fit, memory.waves, rng)
         if len(rows := np.flatnonzero(source.numpy(force=True) == 0)):
             own = Rng(take(rng.keys, rows), rng.device)
             slopes = self._gradients(take(fit, rows), directions.shape[1], own)
-            directions = put(directions, rows, slopes)
-            remembered = put(remembered, rows, take(memory.waves, rows))
+            before = take(memory.waves, rows)
+            directions = put(directions, rows, waves.as_seen(slopes, before))
+            remembered = put(remembered, rows, before)
         return directions, Memory(remembered, surprise, source)
 
     def _gradients(self, fit: Fit, count: int, rng: Rng) -> Tensor:
         """Of random sums of the likeliest classes' logits, at noisy copies of the base."""
         slopes, shape = [], fit.base.shape[1:]
         for number in range(count):
-            near = fit.base + JITTER * fit.rounds.gt(0).view(-1, 1, 1, 1) * (
-                2 * rng.uniform(*shape) - 1
-            )
+            near = fit.base + JITTER * (2 * rng.uniform(*shape) - 1)
             weights = partial(_on_likeliest, rng.normal(fit.classes.shape[1]), fit.classes[:, :1])
             slopes.append(
                 self.ensemble.gradient(number % len(self.ensemble), near.clamp(0, 1), weights)

@@ -61,10 +61,9 @@ class Waves(Basis):
         return Memory(patterns.repeat(count, 1, 1), weights.repeat(count, 1), known, known)
 
     def directions(self, fit: Fit, memory: Memory, rng: Rng) -> tuple[Tensor, Memory]:
-        height, width = fit.base.shape[2:]
-        cells = pixel_unshuffle(pad(fit.centred(), (0, width % 2, 0, height % 2)), 2)
+        cells = to_cells(fit.centred())
         down, across = (_axis(side, cells.device) for side in cells.shape[3:])
-        sampling = math.ceil(len(SAMPLED) * cells.shape[2] / ROUND) if self.cells else -1
+        sampling = sampling_rounds(memory) if self.cells else -1
         if (sampled := fit.rounds == sampling).any():
             learnt = _with_principal_patterns(memory, cells)
             memory = Memory(*(choose(sampled, *both) for both in zip(learnt, memory, strict=True)))
@@ -82,12 +81,33 @@ class Waves(Basis):
         pattern, row, column = _unravel(chosen, *worth.shape[2:])
         cell = memory.patterns.take_along_dim(pattern.unsqueeze(2), 1)[..., None, None]
         wave = down.waves[row].unsqueeze(3) * across.waves[column].unsqueeze(2)
-        directions = pixel_shuffle(cell * wave.unsqueeze(2), 2)[..., :height, :width]
+        directions = from_cells(cell * wave.unsqueeze(2), fit.base)
         faded = (memory.fresh - STALE * ROUND / worth[0].numel()).clamp(min=0)
         known, fresh = (
             m.flatten(1).scatter(1, chosen, 1.0).view_as(m) for m in (memory.known, faded)
         )
         return directions, memory._replace(known=known, fresh=fresh)
+
+
+def sampling_rounds(memory: Memory) -> int:
+    """The first rounds, which try every pattern. The next one learns from them."""
+    return math.ceil(len(SAMPLED) * memory.weights.shape[1] / ROUND)
+
+
+def as_seen(directions: Tensor, memory: Memory) -> Tensor:
+    """`directions` [N, k, C, H, W], less the patterns that the victim hardly responds to."""
+    cells = to_cells(directions)
+    gain = memory.patterns.mT * memory.weights.sqrt().unsqueeze(1) @ memory.patterns
+    return from_cells((gain.unsqueeze(1) @ cells.flatten(3)).view_as(cells), directions)
+
+
+def to_cells(images: Tensor) -> Tensor:
+    """[..., C, H, W] as [..., P, h, w]. An odd side is padded."""
+    return pixel_unshuffle(pad(images, (0, images.shape[-1] % 2, 0, images.shape[-2] % 2)), 2)
+
+
+def from_cells(cells: Tensor, like: Tensor) -> Tensor:
+    return pixel_shuffle(cells, 2)[..., : like.shape[-2], : like.shape[-1]]
 
 
 def _with_principal_patterns(memory: Memory, cells: Tensor) -> Memory:
