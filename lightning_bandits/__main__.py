@@ -28,7 +28,7 @@ commands:
 {}
 
 Each command has its own --help. To begin, attack the sample photos:
-  lightning-bandits predict --config linf_texture\
+  lightning-bandits predict --config linf_auto\
 """.format("\n".join(f"  {name:<9}{text}" for name, text in COMMANDS.items()))
 
 

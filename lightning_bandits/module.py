@@ -249,7 +249,7 @@ class AttackModule(LightningModule):
         if self.method.white_box and not classifier.differentiable:
             raise InputError(
                 f"{type(self.method).__name__} is white-box, and {classifier.name} has no "
-                "gradients. Use a black-box method, such as Texture."
+                "gradients. Use a black-box method, such as Auto."
             )
         self.threat.project(sample, sample)  # a mask must fit
         if isinstance(self.target, int) and not 0 <= self.target < classes:

@@ -67,7 +67,7 @@ def measure(options: argparse.Namespace, row: Row, attack: str) -> Values:
         pkgutil.resolve_name(options.victims)(row.victim),
         method_for(attack, row.threat),
     )
-    budget = 9 * 40 if attack == WHITE_BOX else BUDGET
+    budget = 3 * 9 * 40 if attack == WHITE_BOX else BUDGET
     result = lb.run_attack(
         model, images, torch.from_numpy(arrays["labels"]), method, row.threat, budget
     )

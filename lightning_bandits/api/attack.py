@@ -75,7 +75,7 @@ def run_attack(
         model: Any callable from float images [N, C, H, W] in [0, 1] to scores [N, K].
         images: In [0, 1], or uint8. An image's id, which seeds its attack, is its row.
         labels: Class indices [N].
-        method: The attack, such as `Texture()`.
+        method: The attack, such as `Auto()`.
         threat: Where it may move, such as `Linf(0.05)`.
         budget: Most queries for one image.
         seed: Seeds the attack.

@@ -28,7 +28,7 @@ def build_parser() -> Parser:
     parser = Parser(
         prog="lightning-bandits predict",
         description="Attacks images, and stores the results in a run folder. Start from a shipped "
-        "config: --config linf_texture. A class's own settings are listed by, for example, "
+        "config: --config linf_auto. A class's own settings are listed by, for example, "
         "--model.method.help Bandits.",
     )
     parser.add_shared_flags()

@@ -29,7 +29,7 @@ class Failures:
                 "The victim returns NaN for pixels outside [0, 1], as a power or a logarithm of "
                 "the image does, and this method's probes reach there. Set `clip_probes` to true."
             )
-        mostly = ledger.spent & (2 * ledger.failed >= ledger.queries)
+        mostly = ledger.spent & (2 * ledger.failed >= ledger.queries) & (ledger.failed > 0)
         ledger.broken[:] = ((ledger.failing >= MOST_IN_A_ROW) | mostly) & ~ledger.found
         self._lost += int(ledger.broken.sum())
         if self._lost >= _FEWEST_IMAGES and 2 * self._lost > self.begun:

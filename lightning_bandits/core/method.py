@@ -17,7 +17,10 @@ from lightning_bandits.core.settings import require_choice, require_count
 from lightning_bandits.core.threats import L2, Linf, Threat
 from lightning_bandits.errors import InputError
 
-LARGE_MOVES = "linf_texture, l2_texture, linf_square, l2_square, linf_surrogate, l2_surrogate"
+LARGE_MOVES = (
+    "linf_auto, l2_auto, linf_texture, l2_texture, linf_square, l2_square, linf_surrogate, "
+    "l2_surrogate"
+)
 
 
 class State(Protocol):
@@ -95,7 +98,7 @@ def settle(
 ) -> tuple[Method, Rules]:
     """The method with its defaults filled in, and the rules that the oracle holds it to."""
     if not isinstance(method, Method):
-        raise InputError(f"method must be an attack such as Texture(), not {method!r}.")
+        raise InputError(f"method must be an attack such as Auto(), not {method!r}.")
     if not isinstance(threat, Threat):
         raise InputError(f"threat must be a threat such as Linf(0.05), not {threat!r}.")
     require_count(budget=0 if budget is None else budget)

@@ -74,7 +74,9 @@ class SurrogateBasis(Basis):
             own = Rng(take(rng.keys, rows), rng.device)
             slopes = self._gradients(take(fit, rows), directions.shape[1], own)
             before = take(memory.waves, rows)
-            directions = put(directions, rows, waves.as_seen(slopes, before))
+            # Half stay whole, as so few answers may have missed what the victim sees.
+            slopes[:, ::2] = waves.as_seen(slopes[:, ::2], before)
+            directions = put(directions, rows, slopes)
             remembered = put(remembered, rows, before)
         return directions, Memory(remembered, surprise, source)
 

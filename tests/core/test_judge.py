@@ -9,6 +9,9 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_bandits as lb
 from lightning_bandits import run_attack
+from lightning_bandits.core.failures import Failures
+from lightning_bandits.core.ledger import Ledger
+from lightning_bandits.core.losses import Goal
 from tests.methods.cases import METHODS, REFUSED, build
 from tests.toys import Faulty, Watched, net, pictures, predictions
 from tests.trainers import outcomes
@@ -236,3 +239,10 @@ def test_wasted_queries_get_a_caution_and_a_failing_victim_stops_the_attack():
 
     with pytest.raises(RuntimeError, match="12 of the 12 images"):
         attack(Faulty(fails_on_any_change))
+
+
+def test_an_image_that_ends_with_no_query_is_not_blamed_for_another_images_nan():
+    ledger = Ledger.open(pictures(2), torch.eye(2), Goal(torch.arange(2)))
+    ledger.spent[0], ledger.queries[1], ledger.failed[1] = True, 9, 1
+    Failures(auditor=None).mind(ledger, None)
+    assert not ledger.broken.any()

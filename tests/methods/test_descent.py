@@ -71,3 +71,17 @@ def test_the_size_of_a_pass_does_not_follow_the_number_of_probes():
     run_attack(victim, GREY[:1], ZEROS[:1], lb.NES(pairs=500), lb.Linf(), 1001)
     assert sum(sizes) == 1001 + 18
     assert max(sizes) == 10
+
+
+def test_pgd_on_each_rival_reaches_a_class_whose_clean_score_hides_it():
+    weights = torch.zeros(3, 768, dtype=torch.float64)
+    weights[1, 0], weights[2, 1] = 1, 400  # only the last can win, and it starts 30 behind
+
+    def victim(images):
+        return (images.double().flatten(1) - 0.5) @ weights.T + torch.tensor([0, -1, -30])
+
+    run = (victim, torch.full((1, 3, 16, 16), 0.5), torch.zeros(1, dtype=torch.long))
+    assert not run_attack(*run, lb.PGD(loss="margin"), lb.Linf(0.1), 80).success
+    result = run_attack(*run, lb.PGD(each_rival=True), lb.Linf(0.1), 80)
+    assert result.success
+    assert result.queries == 42  # the nearer rival's turn, a gradient, and the step

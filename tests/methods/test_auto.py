@@ -1,0 +1,100 @@
+"""Auto finds out which kind of victim it faces, and spends its queries to suit."""
+
+import pytest
+import torch
+
+import lightning_bandits as lb
+from lightning_bandits.priors.surrogates.ensemble import ensembles_of
+from tests.commands import predict, records, verify
+from tests.methods.test_linear_fit import FIRST, GREY, SHAPE, fitted, noise
+from tests.toys import Watched, linear, net, pictures, predictions
+
+WEIGHT = noise(*SHAPE)
+
+
+def even(images):
+    """Responds to a change's energy, whatever its sign, as an ordinary network does to texture."""
+    lead = ((images.double() - 0.5).square() * noise(*images.shape[1:])).flatten(1).sum(1) - 99
+    return torch.stack([0 * lead, lead], 1)
+
+
+def shares(state):
+    return (state.fit.queries / (state.fit.queries + state.search.queries)).tolist()
+
+
+@pytest.mark.parametrize(("threat", "order"), [(lb.Linf(0.02), 1), (lb.L2(0.5), 2)])
+def test_it_fools_a_linear_victim_that_the_search_alone_calls_robust(threat, order):
+    victim = linear(WEIGHT, -0.9 * threat.epsilon * WEIGHT.norm(p=order))
+    assert lb.run_attack(victim, GREY, FIRST, lb.Auto(), threat, 1200).success
+    assert not lb.run_attack(victim, GREY, FIRST, lb.Texture(), threat, 1200).success
+
+
+@pytest.mark.parametrize("threat", [lb.Linf(0.05), lb.L2(1.0)])
+def test_on_a_victim_that_is_not_linear_it_makes_textures_queries_and_a_few_tests(threat):
+    image, seen = torch.full((1, 3, 32, 32), 0.5), []
+    for method, budget in ((lb.Auto(), 104), (lb.Texture(), 100)):
+        lb.run_attack(victim := Watched(even), image, FIRST, method, threat, budget)
+        seen.append(victim.queries())
+    tests = [19, 20, 76, 77]
+    assert torch.equal(seen[0][[n for n in range(104) if n not in tests]], seen[1])
+    assert torch.allclose(seen[0][19] + seen[0][20], 2 * image[0])
+
+
+def test_each_image_gets_its_own_verdict_and_the_same_as_it_would_alone():
+    def victim(images):
+        dark = (images.mean((1, 2, 3)) < 0.35)[:, None]
+        return torch.where(dark, linear(WEIGHT, -99)(images), even(images))
+
+    images = torch.cat([GREY - 0.3, GREY])
+    both, ledger = fitted(victim, lb.Auto(), 50, images)
+    alone, own_ledger = fitted(victim, lb.Auto(), 50, images[:1])
+    assert both.linearity.linear.tolist() == [True, False]
+    assert shares(both)[0] > 0.8
+    assert shares(both)[1] == 0
+    assert torch.equal(both.image[:1], alone.image)
+    counted = both.fit.queries + both.search.queries + 2 * both.linearity.tests
+    assert ledger.queries.tolist() == counted.tolist()
+    assert ledger.queries[0] == own_ledger.queries[0]
+
+
+def test_a_victim_that_only_seems_linear_gets_the_search_back():
+    def deaf(images):
+        large = (images - 0.5).abs().flatten(1).amax(1, keepdim=True) > 0.099
+        return torch.where(large, linear(WEIGHT, -99)(images), torch.tensor([0, -99.0]))
+
+    state, _ = fitted(deaf, lb.Auto(), 600, threat=lb.Linf(0.1))
+    assert state.linearity.linear
+    assert 0 < shares(state)[0] < 0.3
+
+
+def test_on_small_images_the_fit_gets_a_turn_whatever_the_verdict():
+    state, _ = fitted(even, lb.Auto(), 120)
+    assert not state.linearity.linear
+    assert state.fit.queries > 0
+
+
+def test_a_surrogate_guides_the_first_query_and_is_loaded_once():
+    victim = linear(WEIGHT, -0.5 * 0.02 * WEIGHT.norm(p=1))
+    method = lb.Auto([linear(WEIGHT + noise(*SHAPE, seed=1) / 4, -1)])
+    guided, plain = (
+        lb.run_attack(victim, GREY, FIRST, auto, lb.Linf(0.02), 500) for auto in (method, lb.Auto())
+    )
+    assert guided.success
+    assert 2 * guided.queries < plain.queries
+    (ensemble,) = ensembles_of(method)
+    assert method._fit.basis.ensemble.models_on(GREY.device) is ensemble.models_on(GREY.device)
+
+
+def test_an_empty_list_of_surrogates_is_none_and_a_bare_name_is_refused():
+    images = pictures(2)
+    run = (net(), images, predictions(net(), images))
+    assert ensembles_of(lb.Auto([])) == []
+    assert lb.run_attack(*run, lb.Auto([]), lb.Linf(0.1), 50).success.any()
+    with pytest.raises(ValueError, match="must be a list"):
+        lb.run_attack(*run, lb.Auto("resnet18"), lb.Linf(0.1), 50)
+
+
+def test_a_run_verifies(toy_data, tmp_path):
+    assert predict(toy_data, tmp_path, "--model.method=Auto", "--model.budget=200") == 0
+    assert any(line["status"] == "fooled" for line in records(tmp_path))
+    assert verify(tmp_path) == 0
