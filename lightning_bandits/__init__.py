@@ -1,4 +1,4 @@
-"""Measures how few queries it takes to fool an image classifier from its scores."""
+"""Measures how few queries it takes to fool an image classifier from its answers."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from lightning_bandits.methods.bandits import Bandits
     from lightning_bandits.methods.descent import FGSM, NES, PGD, FiniteDifferences, LeastSquares
     from lightning_bandits.methods.gfcs import GFCS
+    from lightning_bandits.methods.label_texture import LabelTexture
     from lightning_bandits.methods.linear_fit import LinearFit
+    from lightning_bandits.methods.rays import RayS
     from lightning_bandits.methods.simba import SimBA
     from lightning_bandits.methods.square import Square
     from lightning_bandits.methods.surrogate import Surrogate
@@ -32,10 +34,10 @@ __version__ = "0.1.0"
 
 __all__ = [
     "FGSM", "GFCS", "L2", "NES", "PGD", "AttackModule", "AttackResult", "Auto", "Bandits", "Basis",
-    "FiniteDifferences", "ImageNetDataModule", "LeastSquares", "LinearFit", "Linf", "MaskedLinf",
-    "Method", "Oracle", "Prior", "Rng", "SimBA", "Spectrum", "Square", "Surrogate",
-    "SurrogateBasis", "SurrogateGradient", "Texture", "Threat", "Tiles", "Time", "Waves",
-    "estimate_gradient", "load_run", "run_attack",
+    "FiniteDifferences", "ImageNetDataModule", "LabelTexture", "LeastSquares", "LinearFit", "Linf",
+    "MaskedLinf", "Method", "Oracle", "Prior", "RayS", "Rng", "SimBA", "Spectrum", "Square",
+    "Surrogate", "SurrogateBasis", "SurrogateGradient", "Texture", "Threat", "Tiles", "Time",
+    "Waves", "estimate_gradient", "load_run", "run_attack",
 ]  # fmt: skip
 
 # Names load on first use, so that `--help` doesn't wait for torch.
@@ -51,7 +53,9 @@ _HOMES = {
     "methods.bandits": "Bandits",
     "methods.descent": "FGSM NES PGD FiniteDifferences LeastSquares",
     "methods.gfcs": "GFCS",
+    "methods.label_texture": "LabelTexture",
     "methods.linear_fit": "LinearFit",
+    "methods.rays": "RayS",
     "methods.simba": "SimBA",
     "methods.square": "Square",
     "methods.surrogate": "Surrogate",

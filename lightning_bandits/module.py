@@ -13,10 +13,11 @@ from torch import Tensor, distributed
 from lightning_bandits.api.inputs import require_8_bit_neighbours
 from lightning_bandits.api.sizing import batch_size_for
 from lightning_bandits.core.cautions import Caution, count_signs, find_cautions, warn_of
+from lightning_bandits.core.defence import as_defences
 from lightning_bandits.core.engine import Engine, Step
 from lightning_bandits.core.isolation import full_float32, ordinary_tensors
 from lightning_bandits.core.judge import Judge
-from lightning_bandits.core.method import Method, require_precision, settle
+from lightning_bandits.core.method import Method, require_feedback, require_precision, settle
 from lightning_bandits.core.outcomes import Outcome
 from lightning_bandits.core.readings import OUTPUTS, Outputs
 from lightning_bandits.core.rules import Count, PixelKind
@@ -27,8 +28,11 @@ from lightning_bandits.core.threats import LEVELS, Threat
 from lightning_bandits.data import Batch, ImageNetDataModule
 from lightning_bandits.data.loaders import LoaderReader
 from lightning_bandits.data.loading import Batches
+from lightning_bandits.defences import Defence
 from lightning_bandits.errors import InputError, TurnedRandom
+from lightning_bandits.methods.auto import Auto
 from lightning_bandits.methods.bandits import Bandits
+from lightning_bandits.methods.linear_fit import LinearFit
 from lightning_bandits.methods.surrogate import Surrogate
 from lightning_bandits.priors.surrogates.ensemble import ensembles_of
 from lightning_bandits.runs.attempts import Tally
@@ -53,8 +57,9 @@ class AttackModule(LightningModule):
     Args:
         victim: The model under attack: Timm, Transformers, Onnx, Factory or KServe. In Python, also
             a module or function from images in [0, 1] to scores.
-        method: The attack: Texture, Surrogate, Bandits, NES, Square, SimBA, GFCS, LeastSquares,
-            FiniteDifferences, the white-box PGD and FGSM, or your own as MODULE.CLASS.
+        method: The attack: Auto, which suits itself to the victim; its parts Texture, Surrogate,
+            LinearFit and LabelTexture; Bandits, NES, LeastSquares, FiniteDifferences, Square,
+            SimBA, GFCS, RayS; the white-box PGD and FGSM; or your own as MODULE.CLASS.
         threat: Where it may move: Linf, L2 or MaskedLinf.
         budget: Most queries for one image.
         count: Which queries the budget and the summary count: all, or only probes, with success
@@ -64,14 +69,16 @@ class AttackModule(LightningModule):
             file's target column.
         tiles: Tiles along each side, if the method has a Tiles prior. It lets one overlay serve
             every method.
+        defences: Simulated ones, to put around the victim in this order: InputNoise, JPEG,
+            AAALinear, AAASine, LogitScaling, TopK, Rounding, LabelsOnly, or MODULE.CLASS.
         randomised: The victim's answers are random. Otherwise that is found out from them.
         clip_probes: Keep finite-difference probes inside [0, 1], for a victim that needs it.
         tuned: Send the queries to a faster copy of the victim, where one gives the same scores.
         seed: With an image's id, sets its draws.
         batch_size: Images in flight on each device. Unset: the DataModule's, or else chosen from
             the sizes of the images and the victim.
-        outputs: Whether a plain module or function returns logits or probabilities. `auto`
-            detects it.
+        outputs: Whether a plain module or function returns logits, probabilities or labels.
+            `auto` detects it.
     """
 
     opens_data = True  # an ImageNetDataModule leaves its opening to this module's `setup`
@@ -87,6 +94,7 @@ class AttackModule(LightningModule):
         target: int | Literal["random", "least_likely", "file"] | None = None,
         tiles: int | None = None,
         *,
+        defences: list[Defence] | None = None,
         randomised: bool = False,
         clip_probes: bool = False,
         tuned: bool = True,
@@ -108,6 +116,7 @@ class AttackModule(LightningModule):
             self.method = self.method.with_tile_count(tiles)
         self.victim, self.threat, self.target = victim, self.rules.threat, target
         self.budget, self.count, self.pixels, self.tiles = budget, count, pixels, tiles
+        self.defences = as_defences(defences) or None
         self.randomised, self.clip_probes = randomised, clip_probes
         self.tuned, self.seed, self.batch_size = tuned, seed, batch_size
         self.outputs = victim.outputs if isinstance(victim, Victim) else outputs
@@ -136,9 +145,8 @@ class AttackModule(LightningModule):
         self.opened, self._tuning_passes, self.tally = None, 0, Tally()
         self.classifier = load_victim(self.victim, device, dtype == torch.float64)
         if data is not None:
-            self._accept(
-                data.open_with(self.classifier, self.outputs, seed, device, self.randomised)
-            )
+            answering = self.randomised, self.defences or ()
+            self._accept(data.open_with(self.classifier, self.outputs, seed, device, *answering))
             if self.target == "file" and all(item.target is None for item in data.items):
                 raise InputError(
                     "`target` file needs a target column in the label file, such as TargetClass. "
@@ -246,6 +254,7 @@ class AttackModule(LightningModule):
         classifier, self.auditor, sample = self.opened = opened
         classes = self.auditor.classes
         require_precision(self.method, classifier.pixel_dtype)
+        require_feedback(self.method, opened.scorer, classes, self.target)
         if self.method.white_box and not classifier.differentiable:
             raise InputError(
                 f"{type(self.method).__name__} is white-box, and {classifier.name} has no "
@@ -287,7 +296,8 @@ class AttackModule(LightningModule):
             if self.rules.uint8:
                 require_8_bit_neighbours(images, self.threat)
             if self.opened is None:
-                self._accept(inspect_victim(self.classifier, self.outputs, images, self.randomised))
+                answering = self.randomised, self.defences or ()
+                self._accept(inspect_victim(self.classifier, self.outputs, images, *answering))
             assert self.opened is not None
             engine = self.engine or self._start(self.opened)
             self.tally.clean_passes += len(ids)
@@ -345,7 +355,7 @@ class AttackModule(LightningModule):
 
     def _has_itself_as_surrogate(self, opened: Opened) -> bool:
         for ensemble in ensembles_of(self.method):
-            if not isinstance(self.method, Surrogate):  # which can use a model for any classes
+            if not isinstance(self.method, Surrogate | LinearFit | Auto):  # which take any classes
                 ensemble.require_classes(opened.sample, opened.auditor.classes)
             if ensemble.holds(opened.classifier, opened.sample.device):
                 log.warning(

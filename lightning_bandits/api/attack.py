@@ -11,6 +11,7 @@ from lightning_bandits.api.inputs import as_classes, as_images, as_scoring, requ
 from lightning_bandits.api.sizing import batch_size_for
 from lightning_bandits.core.auditor import Auditor
 from lightning_bandits.core.cautions import Caution, count_signs, find_cautions, warn_of
+from lightning_bandits.core.defence import Defence, as_defences
 from lightning_bandits.core.engine import Engine
 from lightning_bandits.core.isolation import (
     evaluating,
@@ -18,7 +19,7 @@ from lightning_bandits.core.isolation import (
     ordinary_tensors,
 )
 from lightning_bandits.core.judge import Judge
-from lightning_bandits.core.method import Method, require_precision, settle
+from lightning_bandits.core.method import Method, require_feedback, require_precision, settle
 from lightning_bandits.core.outcomes import Outcome, Status
 from lightning_bandits.core.readings import Outputs
 from lightning_bandits.core.rules import Count, PixelKind
@@ -66,13 +67,16 @@ def run_attack(
     outputs: Outputs = "auto",
     randomised: bool = False,
     clip_probes: bool = False,
+    defences: Sequence[Defence] | None = None,
+    classes: int | None = None,
 ) -> AttackResult:
     """Attacks each image that `model` classifies correctly.
 
     The model, the tensors, torch's global generators and its settings are left as they were.
 
     Args:
-        model: Any callable from float images [N, C, H, W] in [0, 1] to scores [N, K].
+        model: Any callable from float images [N, C, H, W] in [0, 1] to scores [N, K], to the
+            best scores and their indices, or to labels [N].
         images: In [0, 1], or uint8. An image's id, which seeds its attack, is its row.
         labels: Class indices [N].
         method: The attack, such as `Auto()`.
@@ -83,16 +87,19 @@ def run_attack(
         pixels: With `uint8`, every query is an 8-bit image inside the threat.
         targets: For a targeted attack: classes [N], one class, `random` or `least_likely`.
         batch_size: Images in flight. Unset: chosen from the sizes of the images and the model.
-        outputs: Whether the model returns logits or probabilities. `auto` detects it.
+        outputs: Whether the model returns logits, probabilities or labels. `auto` detects it.
         randomised: The model's answers are random. Otherwise that is found out from them.
         clip_probes: Keep finite-difference probes inside [0, 1], for a model that needs it.
+        defences: Simulated ones, to put around the model in this order.
+        classes: Their number, for a model that returns labels or top-k indices. It is needed for
+            random targets, and for over 1,000 classes.
 
     Raises:
         ValueError: On bad input, with the cause and the fix.
         RuntimeError: If the model changes during the attack, or keeps returning NaN.
     """
     method, rules = settle(method, threat, budget, count, pixels, targets is not None, clip_probes)
-    require_count(batch_size=batch_size)
+    require_count(batch_size=batch_size, classes=classes)
     images = as_images(images)
     labels = as_classes(labels, len(images), "labels")
     if isinstance(targets, str):
@@ -104,7 +111,7 @@ def run_attack(
     forward, device, dtype = as_scoring(model, images)
     require_precision(method, dtype)
     size = batch_size or batch_size_for(model, method, images[:0].to(device))
-    scorer = Scorer(forward, outputs)
+    scorer = Scorer(forward, outputs, defences=as_defences(defences), classes=classes)
     generators = torch.random.fork_rng([device] if device.type == "cuda" else [])
     with generators, evaluating(model), full_float32(), ordinary_tensors():
         attack = _Attack(images, labels, device)
@@ -113,6 +120,7 @@ def run_attack(
                 for part in images.split(size):
                     require_8_bit_neighbours(part, rules.threat)
             auditor = Auditor(scorer, images[:INSPECTED].to(device), randomised)
+            require_feedback(method, scorer, auditor.classes, targets)
             judge = Judge(auditor, storing=False)
             attack.run(Engine(scorer.through(forward), judge, method, rules, seed, size), targets)
             randomised = auditor.randomised

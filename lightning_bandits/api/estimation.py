@@ -11,7 +11,7 @@ from lightning_bandits.core.fingerprint import EXACT, Fingerprint
 from lightning_bandits.core.isolation import evaluating, full_float32
 from lightning_bandits.core.ledger import Ledger
 from lightning_bandits.core.losses import Goal, LossName
-from lightning_bandits.core.method import require_precision
+from lightning_bandits.core.method import require_feedback, require_precision
 from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.readings import Outputs
 from lightning_bandits.core.rng import Rng
@@ -77,6 +77,7 @@ def estimate_gradient(
     generators = torch.random.fork_rng([device] if device.type == "cuda" else [])
     with generators, evaluating(model), full_float32(), torch.no_grad():
         inspected, answers = scorer.inspect(point)
+        require_feedback(method, scorer, answers.shape[2])
         require_classes(labels, answers.shape[2], "label")
         if (Fingerprint(inspected, answers).gap(answers[0], answers[1]) > EXACT).any():
             log.warning("The model answers the same image differently each time, which adds noise.")

@@ -26,6 +26,7 @@ _MODEL_SETTINGS = (
     "pixels",
     "target",
     "tiles",
+    "defences",
     "randomised",
     "clip_probes",
     "tuned",

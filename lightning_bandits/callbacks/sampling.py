@@ -78,7 +78,7 @@ class LossTrajectories(_Sampler):
 
     def _sample(self, module: AttackModule, step: Step, reached: Counts, advanced: Flags) -> None:
         if len(new := np.flatnonzero(step.counted_before == 0)):
-            start = step.ledger.goal.loss(module.rules.loss, step.ledger.clean_scores)
+            start = step.ledger.goal.loss(module.rules.loss, step.ledger.shown_scores)
             self._on_device.append((new, list(step.ids[new]), [1] * len(new), start))
         if len(due := np.flatnonzero(advanced | step.ended)):
             # An image that ends between two counts of the grid gets the later one too.

@@ -58,7 +58,7 @@ def main(argv: Sequence[str]) -> int:
     )
     classifier = load_victim(settings.model.victim, device)
     victim = settings.data.open_with(classifier, settings.model.victim.outputs, seed, device)
-    if not victim.classifier.differentiable:
+    if not victim.classifier.differentiable or victim.scorer.feedback.labels:
         raise InputError(f"A study needs gradients, and {victim.classifier.name} has none.")
     with full_float32():
         stream = samples(_batches(settings.data, device, name), victim.scorer, seed)

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 import lightning_bandits
-from lightning_bandits import victims
+from lightning_bandits import defences, victims
 from lightning_bandits.cli.plain import PlainParser
 from lightning_bandits.core.threats import Threat
 from lightning_bandits.data import ImageNetDataModule
@@ -71,6 +71,10 @@ def main(argv: Sequence[str]) -> int:
 
     victim = _build(config["model"]["victim"], victims.Victim, options.allow_import)
     threat = _build(config["model"]["threat"], Threat, options.allow_import)
+    around = [
+        _build(spec, defences.Defence, options.allow_import)
+        for spec in config["model"].get("defences") or ()
+    ]
     _announce(victim, options.allow_import)
     with _stored_settings("the data"):
         data = ImageNetDataModule(**config["data"] | {"allow_low_accuracy": True})
@@ -83,10 +87,12 @@ def main(argv: Sequence[str]) -> int:
         classifier = load_victim(victim, device, float64)
     opened = data.open_with(
         classifier,
-        victim.outputs,
+        # A run that read top-k probabilities as logits stored its answers so.
+        "logits" if manifest["victim"]["outputs"] == "logits" else victim.outputs,
         config["seed_everything"],
         device,
         manifest["victim"]["randomised"],
+        around,
     )
     if opened.classifier.fingerprint != manifest["victim"]["fingerprint"]:
         mismatches.append("The victim's weights are not those that were attacked.")
@@ -123,7 +129,7 @@ def _apply_moves(config: dict[str, Any], options: argparse.Namespace) -> None:
 def _build(spec: dict[str, Any], base: type, may_import: bool) -> Any:
     path = spec["class_path"]
     package, _, name = path.rpartition(".")
-    ours = {module.__name__: module.__all__ for module in (lightning_bandits, victims)}
+    ours = {module.__name__: module.__all__ for module in (lightning_bandits, victims, defences)}
     if name not in ours.get(package, ()):
         _ask_first(f"import {path}", may_import)
     with _stored_settings(path):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_bandits.core.fingerprint import EXACT, ROUNDING, SAME, Fingerprint
-from lightning_bandits.core.scores import Scorer
+from lightning_bandits.core.scores import Keys, Scorer
 from lightning_bandits.errors import InputError, VictimError
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ class Auditor:
         self.scorer, self.wobble, self._inquiries = scorer, 0.0, 0
         images, (first, second) = scorer.inspect(images)
         self.fingerprint = Fingerprint(images, torch.where(first.isnan(), second, first)[None])
-        if randomised or self._differ(first, second):
+        if randomised or scorer.defended_at_random or self._differ(first, second):
             self._draw_fingerprint()
         for row in self._rows_to_pair():
             if not self.randomised:
@@ -70,9 +70,9 @@ class Auditor:
         """Over thousands of images, rounding shows a few times what it did at start-up."""
         return min(max(ROUNDING, 3 * self.wobble), 2 * ROUNDING)
 
-    def ask(self, images: Tensor) -> Tensor:
+    def ask(self, images: Tensor, keys: Keys | None = None) -> Tensor:
         """The logits. A row is NaN only if the victim keeps failing on it, and not on all."""
-        scores = self.scorer.insist(images)
+        scores = self.scorer.insist(images, keys)
         if scores.isnan().any():
             self.look()
         return scores

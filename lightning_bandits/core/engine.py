@@ -20,7 +20,7 @@ from lightning_bandits.core.losses import Goal
 from lightning_bandits.core.method import Method, State
 from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.outcomes import Outcome, conclude, screen
-from lightning_bandits.core.rng import Rng
+from lightning_bandits.core.rng import Rng, derive_seed
 from lightning_bandits.core.rows import refill, take
 from lightning_bandits.core.rules import Rules
 from lightning_bandits.core.scores import Scorer
@@ -114,14 +114,15 @@ class Engine:
     def _open(
         self, ids: Sequence[str], images: Tensor, labels: Tensor, aims: Tensor | TargetRule | None
     ) -> Ledger:
-        scores = self.judge.classify(images, labels)
+        keys = np.array([derive_seed(self.seed, id_, "defence") for id_ in ids])
+        scores = self.judge.classify(images, labels, keys)
         labels = torch.where(labels < 0, scores.argmax(1), labels)
         require_classes(labels, scores.shape[1], "label")
         if isinstance(aims, Tensor):
             require_classes(aims, scores.shape[1], "target")
         elif aims:
             aims = choose_targets(aims, ids, labels, scores, self.seed)
-        return Ledger.open(images, scores, Goal(labels, aims))
+        return Ledger.open(images, scores, Goal(labels, aims), keys)
 
     def _begin(self, ids: NDArray[np.object_], ledger: Ledger) -> _Rows:
         rng = Rng.for_images(self.seed, list(ids), ledger.clean.device)
@@ -194,13 +195,15 @@ class Engine:
                 "threat.project."
             )
         coarse = self.scorer.half_precision or self.judge.auditor.wobble > SAME
-        return conclude(list(self._rows.ids[gone]), ledger, self.rules, coarse)
+        return conclude(
+            list(self._rows.ids[gone]), ledger, self.rules, coarse, self.scorer.feedback
+        )
 
     @contextmanager
     def _held_to_contract(self, ledger: Ledger, call: str) -> Iterator[None]:
         lent = {
             "clean": ledger.clean,
-            "clean_scores": ledger.clean_scores,
+            "clean_scores": ledger.shown_scores,
             "goal": ledger.goal.aims,
         }
         # Torch counts each change in place. Successes are judged against these tensors.

@@ -14,6 +14,7 @@ from torch import Tensor
 from lightning_bandits.core import sequential
 from lightning_bandits.core.auditor import Auditor
 from lightning_bandits.core.ledger import Counts, Flags, Ledger, Win
+from lightning_bandits.core.rng import nth_keys
 from lightning_bandits.core.rows import take, to_device
 from lightning_bandits.core.rules import Rules
 from lightning_bandits.core.threats import to_levels
@@ -47,7 +48,7 @@ class Judge:
         self._counted = auditor.scorer.through(auditor.scorer.model)
         self._oddest: list[tuple[float, Win]] = []  # successes, by their gap to the clean scores
 
-    def classify(self, images: Tensor, labels: Tensor) -> Tensor:
+    def classify(self, images: Tensor, labels: Tensor, keys: Counts) -> Tensor:
         """Logits whose top class is the clean prediction. A label of -1 stands for that class."""
         if not self.auditor.randomised:
             scores = self.auditor.ask(images)
@@ -56,7 +57,7 @@ class Judge:
                 self.recheck(images[:0], take(images, wrong), take(scores, wrong))
             if not self.auditor.randomised:
                 return scores
-        scores = vote(self.auditor, images, labels)
+        scores = vote(self.auditor, images, labels, _ballot(keys, 0))
         self.auditor.look()
         return scores
 
@@ -160,14 +161,17 @@ class Judge:
         # The example proves nothing if the clean image fools the victim as well. Its first
         # prediction may have been a single draw, from before the victim proved random.
         goal, wins = take(ledger.goal, rows), ledger.wins[rows]
-        again = vote(self.auditor, take(ledger.clean, rows), goal.labels)
+        again = vote(
+            self.auditor, take(ledger.clean, rows), goal.labels, _ballot(ledger.keys[rows], 1)
+        )
         wrong = ((again.argmax(1) != goal.labels) & ~again.isnan().any(1)).nonzero()[:, 0]
         ledger.clean_scores[to_device(rows, again.device)[wrong]] = again[wrong]
         if self.storing:
             survive = [True] * len(rows)
             if not rules.uint8:
                 pngs = to_levels(torch.stack([win.example for win in wins]))
-                survive = goal.met(vote(self.auditor, pngs, goal.aims)).tolist()
+                keys = _ballot(ledger.keys[rows], 2)
+                survive = goal.met(vote(self.auditor, pngs, goal.aims, keys)).tolist()
             for win, survives in zip(wins, survive, strict=True):
                 win.survives_png = survives
 
@@ -184,7 +188,8 @@ class Judge:
             wanted[rows] = ~over
             if not len(drawn := np.flatnonzero(ledger.charge(rules, wanted)[rows])):
                 break
-            scores = self._counted(take(examples, drawn))
+            keys = nth_keys(ledger.keys, ledger.queries)[rows[drawn]]
+            scores = self._counted(take(examples, drawn), keys)
             facts = take(goal, drawn).met(scores), scores.isnan().any(1), scores.argmax(1)
             met, failed, tops = torch.stack([*map(Tensor.long, facts)]).numpy(force=True)
             hits[drawn] += met
@@ -198,3 +203,8 @@ class Judge:
             wins[index].share = float(hits[index] / (hits[index] + misses[index]))
             wins[index].prediction = classes[index].most_common(1)[0][0]
         return passed
+
+
+def _ballot(keys: Counts, number: int) -> Counts:
+    """The keys of an image's votes, which lie before those of its queries."""
+    return nth_keys(keys, -1000 * (1 + number))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from lightning_bandits.core.feedback import filled_in
 from lightning_bandits.core.losses import Goal
 from lightning_bandits.core.rules import Rules
 from lightning_bandits.errors import InputError
@@ -14,6 +15,9 @@ from lightning_bandits.errors import InputError
 Counts = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 Margins = NDArray[np.float64]
+
+SYMPTOMS = ("misleading", "rescaled", "rough")
+_STILL = 2e-6  # of a margin; float32 kernels move it about so far
 
 
 @dataclass
@@ -35,12 +39,15 @@ class Ledger(NamedTuple):
 
     clean: Tensor  # [N, C, H, W]
     clean_scores: Tensor  # [N, K]
+    shown_scores: Tensor  # the same as a method sees them, with hidden ones filled in
     goal: Goal
+    keys: Counts  # with the number of a query, they set the defences' draws for it
     queries: Counts  # everything sent
     probe_queries: Counts  # the paper's count, without success checks
     failed: Counts  # queries that were answered with NaN
     failing: Counts  # the same, since the last good answer
     tries: Counts  # sequential tests begun
+    noticed: Counts  # bit n: the method has seen `SYMPTOMS[n]`
     found: Flags  # there is a success, which is in `wins`
     spent: Flags  # a query was refused for the budget, or the method gave up
     broken: Flags  # the victim keeps failing on this image
@@ -51,15 +58,24 @@ class Ledger(NamedTuple):
     wins: NDArray[np.object_]
 
     @classmethod
-    def open(cls, clean: Tensor, scores: Tensor, goal: Goal) -> "Ledger":
+    def open(
+        cls, clean: Tensor, scores: Tensor, goal: Goal, keys: Counts | None = None
+    ) -> "Ledger":
         rows = len(clean)
-        counts, flags = np.zeros((5, rows), np.int64), np.zeros((4, rows), bool)
+        keys = np.arange(rows) if keys is None else keys
+        counts, flags = np.zeros((6, rows), np.int64), np.zeros((4, rows), bool)
         margins = (np.full(rows, start) for start in (np.inf, -np.inf, 0.0))
-        return cls._make([clean, scores, goal, *counts, *flags, *margins, np.full(rows, None)])
+        known = clean, scores, filled_in(scores), goal, keys
+        return cls._make([*known, *counts, *flags, *margins, np.full(rows, None)])
 
     @property
     def ended(self) -> Flags:
         return self.found | self.spent | self.broken
+
+    @property
+    def motionless(self) -> Flags:
+        """Every answer so far had the same margin."""
+        return self.highest - self.lowest <= _STILL * np.abs(self.highest)
 
     def counted(self, rules: Rules) -> Counts:
         """The queries that the budget is about."""

@@ -11,8 +11,10 @@ from lightning_bandits.core.contract import ContractError, blaming
 from lightning_bandits.core.ledger import too_small
 from lightning_bandits.core.losses import LOSSES, LossName
 from lightning_bandits.core.oracle import Oracle
+from lightning_bandits.core.outputs import UNCOUNTED
 from lightning_bandits.core.rng import Rng
 from lightning_bandits.core.rules import Count, PixelKind, Rules
+from lightning_bandits.core.scores import Scorer
 from lightning_bandits.core.settings import require_choice, require_count
 from lightning_bandits.core.threats import L2, Linf, Threat
 from lightning_bandits.errors import InputError
@@ -51,6 +53,7 @@ class Method(ABC, Generic[S]):
 
     loss: LossName | None  # what it raises; the margin if it has no such setting
     white_box: ClassVar[bool] = False
+    needs_scores: ClassVar[bool] = True  # or it can work from labels alone
     small_probes: ClassVar[bool] = False  # too small for 8-bit pixels or half precision
 
     def resolve(self, threat: Threat, targeted: bool) -> Self:
@@ -77,6 +80,14 @@ class Method(ABC, Generic[S]):
         """A copy in which settings left at None have these values."""
         unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
         return replace(self, **unset)  # type: ignore[type-var]
+
+    def require_no_target(self, targeted: bool) -> None:
+        if targeted:
+            raise InputError(
+                f"{type(self).__name__} is untargeted: labels alone don't show the way to a "
+                "class that the victim hasn't named. Leave the target out, or attack the victim's "
+                "scores with Auto."
+            )
 
     def require_threat(self, threat: Threat, *kinds: type[Linf | L2]) -> None:
         if not isinstance(threat, kinds):
@@ -131,4 +142,20 @@ def require_precision(method: Method, dtype: torch.dtype) -> None:
         raise InputError(
             f"{type(method).__name__} takes finite differences, which drown in the rounding of "
             f"{dtype}. Run the victim in float32, or use one of {LARGE_MOVES}."
+        )
+
+
+def require_feedback(method: Method, scorer: Scorer, classes: int, target: object = None) -> None:
+    """Refuses an attack that the inspected victim's answers can't guide."""
+    if scorer.feedback.labels and (method.needs_scores or target is not None):
+        answers = "one-hot rows" if scorer.outputs == "one-hot rows" else "labels"
+        problem = f"attacks such as {type(method).__name__} need scores. Use Auto, which doesn't"
+        if target is not None:
+            problem = "a targeted attack needs scores. Leave the target out, and use Auto"
+        doubt = " If these are scores, set `outputs` to say of which kind." * (not scorer.defences)
+        raise InputError(f"The victim returns {answers}, but {problem}.{doubt}")
+    if isinstance(target, str) and target != "file" and classes == UNCOUNTED:
+        raise InputError(
+            f"The victim doesn't show how many classes it has, so no {target} target can be "
+            "chosen. Set `classes`."
         )

@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from lightning_bandits.core.contract import ContractError, NotWhiteBox, check_images, check_mask
-from lightning_bandits.core.ledger import Flags, Ledger, Win
+from lightning_bandits.core.feedback import FLOOR, filled_in, is_known
+from lightning_bandits.core.ledger import SYMPTOMS, Counts, Flags, Ledger, Win
 from lightning_bandits.core.lookahead import Lookahead
-from lightning_bandits.core.losses import is_clear_win
+from lightning_bandits.core.losses import Goal, is_clear_win
+from lightning_bandits.core.rng import nth_keys
 from lightning_bandits.core.rows import choose, take, to_device
 from lightning_bandits.core.rules import Rules
 from lightning_bandits.core.scores import Scorer
-from lightning_bandits.core.threats import LEVELS
+from lightning_bandits.core.threats import LEVELS, to_levels
 
 
 class Answer(NamedTuple):
@@ -32,6 +34,11 @@ class Answer(NamedTuple):
     fooled: Tensor  # the goal is met, whether or not the image is inside the threat
     answered: Tensor
 
+    @property
+    def known(self) -> Tensor:
+        """Like `scores`: False where the victim hid a score, and a low one stands in for it."""
+        return is_known(self.scores)
+
 
 class Oracle:
     """Answers a method's queries for the images in flight, one row for each.
@@ -42,6 +49,7 @@ class Oracle:
         clean: The clean images, [N, C, H, W].
         clean_scores: The victim's logits on them, [N, K]. They cost no query.
         goal: `labels` [N], and `targets` [N] or None.
+        feedback: What the victim's answers reveal.
         level: The step to which pixels are rounded, or 0.
     """
 
@@ -52,8 +60,9 @@ class Oracle:
         self._rules = rules
         self._ledger = ledger
         self.clean = ledger.clean
-        self.clean_scores = ledger.clean_scores
+        self.clean_scores = ledger.shown_scores
         self.goal = ledger.goal
+        self.feedback = scorer.feedback
         self.level = rules.uint8 / LEVELS
         self.lookahead = lookahead or Lookahead()
         self.failed_out_of_range: Tensor | None = None  # a query outside [0, 1] that got NaN
@@ -76,6 +85,11 @@ class Oracle:
         """Scores a candidate [N, C, H, W] for each row in the mask `rows`."""
         check_images(images, self.clean, "query")
         return self._ask(images, self._charge(rows), is_candidate=True)
+
+    def explore(self, images: Tensor, rows: Tensor | None = None) -> Answer:
+        """A `query` that may lie outside the threat, even under uint8 pixels."""
+        check_images(images, self.clean, "explore")
+        return self._ask(images, self._charge(rows), may_stray=True)
 
     def probe(self, images: Tensor, group: int | None = None) -> Answer:
         """Scores finite-difference probes [N, k, C, H, W].
@@ -113,6 +127,15 @@ class Oracle:
         """Ends every row's attack after this step."""
         self._ledger.spent.fill(True)
 
+    def motionless(self) -> Tensor:
+        """Bool [N]: every answer so far has had the same margin. No query."""
+        return to_device(self._ledger.motionless, self.clean.device)
+
+    def note(self, symptom: str, rows: Tensor) -> None:
+        """Has the run's cautions count the mask `rows`, and no other row, for one of `SYMPTOMS`."""
+        bit, noticed = 1 << SYMPTOMS.index(symptom), self._ledger.noticed
+        noticed[:] = noticed & ~bit | bit * rows.numpy(force=True)
+
     @contextmanager
     def only(self, rows: np.ndarray) -> Iterator["Oracle"]:
         """An oracle for the numbered rows alone, whose queries count as this one's."""
@@ -149,6 +172,7 @@ class Oracle:
         is_candidate: bool = False,
         group: int = 1,
         rivals: Tensor | None = None,
+        may_stray: bool = False,
     ) -> Answer:
         """`images` are [N · each, C, H, W], and so are the answer's rows."""
         rules, ledger, each = self._rules, self._ledger, granted.shape[1]
@@ -156,22 +180,28 @@ class Oracle:
         goal = self.goal if each == 1 else take(self.goal, owners)
         images = images.detach().to(self.clean.dtype)
         if rules.uint8:
-            images = rules.threat.quantize(images, take(self.clean, owners))
+            clean = take(self.clean, owners)
+            inside = rules.threat.quantize(images, clean)
+            images = (
+                choose(rules.threat.contains(images, clean), inside, to_levels(images))
+                if may_stray
+                else inside
+            )
 
-        if (whole := granted.all()) and slope is None:
-            scores = self._scorer(images)
+        whole, keys = granted.all(), self._keys(granted) if self._scorer.defences else None
+        if whole and slope is None:
+            raw = self._scorer(images, keys)
         else:
-            scores = take(self.clean_scores, owners)
+            raw = take(self.clean_scores, owners)
             if granted.any():
                 index = to_device(np.flatnonzero(granted), images.device)
-                if slope is None:
-                    scores[index] = self._scorer(take(images, index))
-                else:
+                if slope is not None:
                     asked = take(images, index), take(goal, index), rules.loss, take(rivals, index)
-                    scores[index], found = self._scorer.gradient(*asked)
+                    raw[index], found = self._scorer.gradient(*asked)
                     slope[index] = found.nan_to_num().to(slope.dtype)
-        loss, *deciding = goal.assess(rules.loss, scores)
-        ahead, behind = torch.stack(deciding).numpy(force=True).reshape(2, *granted.shape)
+                if slope is None or keys is not None:  # the gradient goes round the defences
+                    raw[index] = self._scorer(take(images, index), keys)
+        scores, loss, ahead, behind = self._assess(raw, goal, granted.shape)
         margins = ahead - behind
         ledger.note_margins(margins if whole else np.where(granted, margins, np.nan))
         if whole and margins.max() <= 0:  # the usual case: no success, and no NaN
@@ -192,8 +222,25 @@ class Oracle:
                 loss=loss.masked_fill(~answer.answered, -torch.inf),
             )
         if fooling.any():
-            self._notice(answer, np.flatnonzero(fooling), each, is_candidate)
+            self._notice(answer._replace(scores=raw), np.flatnonzero(fooling), each, is_candidate)
         return answer
+
+    def _keys(self, granted: Flags) -> Counts:
+        """Of the queries that have just been charged."""
+        rows, columns = np.nonzero(granted)
+        before = self._ledger.queries - granted.sum(1)
+        return nth_keys(self._ledger.keys[rows], before[rows] + columns + 1)
+
+    def _assess(
+        self, scores: Tensor, goal: Goal, shape: tuple[int, ...]
+    ) -> tuple[Tensor, Tensor, np.ndarray, np.ndarray]:
+        """The scores with hidden ones filled in, their loss, and the two logits that decide."""
+        loss, *deciding = goal.assess(self._rules.loss, scores)
+        *pair, least = torch.stack([*deciding, scores.amin(1)]).numpy(force=True)
+        if (least <= FLOOR).any():
+            loss, *deciding = goal.assess(self._rules.loss, scores := filled_in(scores))
+            pair = list(torch.stack(deciding).numpy(force=True))
+        return scores, loss, pair[0].reshape(shape), pair[1].reshape(shape)
 
     def _spoilt_by(self, failed: Flags, images: Tensor, group: int) -> Flags:
         """Notes the queries that were answered with NaN. Each wastes its whole group."""

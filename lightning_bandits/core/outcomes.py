@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_bandits.core.ledger import Ledger
-from lightning_bandits.core.readings import CEILING, FLOOR
+from lightning_bandits.core.feedback import FLOOR, Feedback
+from lightning_bandits.core.ledger import SYMPTOMS, Ledger
+from lightning_bandits.core.readings import CEILING
 from lightning_bandits.core.rows import take
 from lightning_bandits.core.rules import Rules
 
 Status = Literal["fooled", "survived", "misclassified", "error"]
 
 NAN = "The victim returned NaN or infinity"  # how the error of such an image begins
-_STILL = 2e-6  # of a margin; float32 kernels move it about so far
 
 
 class Outcome(NamedTuple):
@@ -56,7 +56,9 @@ def screen(ids: Sequence[str], ledger: Ledger) -> Iterator[Outcome | None]:
             yield None
 
 
-def conclude(ids: Sequence[str], ledger: Ledger, rules: Rules, coarse: bool) -> list[Outcome]:
+def conclude(
+    ids: Sequence[str], ledger: Ledger, rules: Rules, coarse: bool, feedback: Feedback
+) -> list[Outcome]:
     """The outcomes of attacks that have ended. Each example's feasibility is checked once more.
 
     `coarse`: the victim computes in low precision.
@@ -66,7 +68,7 @@ def conclude(ids: Sequence[str], ledger: Ledger, rules: Rules, coarse: bool) -> 
         if broken
         else known._replace(status="survived", final_prediction=known.label, doubts=doubts)
         for known, broken, doubts in zip(
-            _so_far(ids, ledger), ledger.broken, _doubts(ledger, coarse), strict=True
+            _so_far(ids, ledger), ledger.broken, _doubts(ledger, coarse, feedback), strict=True
         )
     ]
     if len(rows := np.flatnonzero(ledger.found)):
@@ -94,16 +96,20 @@ def _misclassified(known: Outcome) -> Outcome:
     return known._replace(status="misclassified", final_prediction=known.clean_prediction)
 
 
-def _doubts(ledger: Ledger, coarse: bool) -> Iterator[tuple[str, ...]]:
+def _doubts(ledger: Ledger, coarse: bool, feedback: Feedback) -> Iterator[tuple[str, ...]]:
     """What may have kept each attack from seeing its progress."""
     _, *deciding = ledger.goal.assess("margin", ledger.clean_scores)
     ahead, behind, least = torch.stack([*deciding, ledger.clean_scores.amin(1)]).numpy(force=True)
-    low, high, survived = ledger.lowest, ledger.highest, ~ledger.found
+    survived, scored = ~ledger.found, np.full_like(ledger.found, not feedback.labels)
+    saturated = (ahead <= FLOOR) | (behind == CEILING) | ((behind == 1) & (least >= 0))
     signs = {
-        "saturated": (ahead <= FLOOR) | (behind == CEILING) | ((behind == 1) & (least >= 0)),
+        "labels_only": ~scored,
+        "cut_down": survived & feedback.cut_down,
+        "saturated": scored & saturated,
         "low_precision": survived & coarse,
-        "tied": survived & (high == 0),
-        "motionless": survived & (ledger.queries > 2) & (high - low <= _STILL * np.abs(high)),
+        "tied": survived & (ledger.highest == 0),
+        "motionless": scored & survived & (ledger.queries > 2) & ledger.motionless,
+        **{code: ledger.noticed >> bit & 1 for bit, code in enumerate(SYMPTOMS)},
     }
     for row in zip(*signs.values(), strict=True):
         yield tuple(compress(signs, row))

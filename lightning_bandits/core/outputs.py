@@ -9,34 +9,45 @@ from torch import Tensor
 
 from lightning_bandits.errors import InputError
 
+# Columns for a model that names classes by index, and so doesn't show how many it has. There is
+# room for ImageNet, and no real model is likely to have just so many.
+UNCOUNTED = 1031
 
-def unwrap(answer: Any, name: str = "The model") -> Tensor:
-    """The scores of a tensor, an array, a tuple that begins with them, or a holder of `logits`."""
+
+def unwrap(answer: Any, name: str = "The model", classes: int | None = None) -> Tensor:
+    """The scores of a tensor, an array, a tuple that begins with them, or a holder of `logits`.
+
+    A pair of values and indices becomes rows of `classes` scores, with -inf for the absent ones.
+    """
     if hasattr(answer, "logits"):
         answer = answer.logits
     elif isinstance(answer, Mapping) and "logits" in answer:
         answer = answer["logits"]
     elif isinstance(answer, Mapping) and len(answer) == 1:
         (answer,) = answer.values()
+    elif pair := _values_and_indices(answer):
+        return scattered(*(_as_tensor(part, name) for part in pair), classes)
     elif isinstance(answer, tuple | list) and answer:
         if getattr(answer[0], "ndim", 0) >= 2:  # (logits, features)
-            if len(answer) == 2 and _are_ranks(answer[1], answer[0]):
-                raise InputError(
-                    f"{name} returned its best scores and their classes, as torch.topk does. "
-                    "These attacks need a score for every class."
-                )
             answer = answer[0]
         elif all(isinstance(row, Tensor) and row.shape == answer[0].shape for row in answer):
             answer = torch.stack(list(answer))
-    if isinstance(answer, Tensor):
-        return answer
-    try:
-        return torch.from_numpy(np.array(answer))
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(
-            f"{name} returned a {type(answer).__name__} that is not an array of numbers. "
-            "These attacks need scores: a tensor or array of shape [images, classes]."
-        ) from None
+    return _as_tensor(answer, name)
+
+
+def scattered(values: Tensor, indices: Tensor, classes: int | None) -> Tensor:
+    """Rows [N, K] that hold the `values` [N, k] at the `indices`, and -inf elsewhere."""
+    if values.ndim == 1:
+        values, indices = values[:, None], indices[:, None]
+    values, indices = values.flatten(1), indices.flatten(1).to(values.device, torch.long)
+    width = classes or UNCOUNTED
+    if len(beyond := indices[(indices < 0) | (indices >= width)]):
+        index = int(beyond[0])
+        fix = "Classes count from 0; give an answer such as 'unsure' an index of its own."
+        if index > 0:
+            fix = "Set `classes` to the number of classes that it has."
+        raise InputError(f"The model names the class {index}, which is out of range. {fix}")
+    return values.new_full((len(values), width), -torch.inf).scatter(1, indices, values)
 
 
 def with_two_classes(logits: Tensor) -> Tensor:
@@ -44,5 +55,25 @@ def with_two_classes(logits: Tensor) -> Tensor:
     return torch.cat([logits * 0, logits], 1) if logits.shape[1] == 1 else logits
 
 
-def _are_ranks(second: Any, first: Any) -> bool:
-    return "int" in str(getattr(second, "dtype", "")) and second.shape == first.shape
+def _values_and_indices(answer: Any) -> tuple[Any, Any] | None:
+    """Two arrays of one shape, of floats and of integers, in either order."""
+    parts = list(answer.values()) if isinstance(answer, Mapping) else answer
+    if not (isinstance(parts, tuple | list) and len(parts) == 2):
+        return None
+    for values, indices in (parts, parts[::-1]):
+        kinds = (str(getattr(part, "dtype", "")) for part in (values, indices))
+        if "float" in next(kinds) and "int" in next(kinds) and values.shape == indices.shape:
+            return values, indices
+    return None
+
+
+def _as_tensor(answer: Any, name: str) -> Tensor:
+    if isinstance(answer, Tensor):
+        return answer
+    try:
+        return torch.from_numpy(np.array(answer))
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(
+            f"{name} returned a {type(answer).__name__} that is not an array of numbers. "
+            "These attacks need scores of shape [images, classes], or class indices."
+        ) from None

@@ -6,70 +6,59 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from lightning_bandits.core.outputs import with_two_classes
+from lightning_bandits.core.feedback import FLOOR, decimals_of
+from lightning_bandits.core.outputs import scattered, with_two_classes
 from lightning_bandits.errors import InputError
 
 log = logging.getLogger(__name__)
 
-Outputs = Literal["auto", "logits", "probabilities"]
-Reading = Literal["auto", "logits", "probabilities", "percentages", "sigmoids"]
+Outputs = Literal["auto", "logits", "probabilities", "labels"]
+Reading = Literal[Outputs, "percentages", "sigmoids", "one-hot rows"]
 
-OUTPUTS = ("auto", "logits", "probabilities")
-FLOOR = -1e4  # stands in for the log of a probability of 0
+OUTPUTS = ("auto", "logits", "probabilities", "labels")
 CEILING = 40.1  # for the logit of a sigmoid of 1; float64 ends at 36.7, and no float32 is 40.1
 
-_NEEDS_SCORES = (
-    "The model returns {}, but these attacks need scores. Have it return logits or probabilities; "
-    "if these are scores, set `outputs` to say of which kind."
-)
+_SAID = {
+    "probabilities": "probabilities; their logarithms serve as logits",
+    "percentages": "percentages; their logarithms serve as logits",
+    "sigmoids": "a sigmoid for each class; their log-odds serve as logits",
+}
 
 
 def as_numbers(outputs: Tensor) -> Tensor:
     """Float64 [N, K], with no infinity. A NaN fills its row."""
-    if not outputs.is_floating_point() and outputs.shape[1] == 1:
-        raise InputError(_NEEDS_SCORES.format("labels"))
     outputs = outputs.double().nan_to_num(torch.nan, posinf=torch.nan, neginf=FLOOR)
     return outputs.add(outputs.detach().amax(1, keepdim=True), alpha=0)
 
 
 def recognise(outputs: Tensor, given: Reading) -> Reading:
     """From the outputs [N, K] for clean images, which hold no NaN."""
-    if given == "logits":
+    if given in ("logits", "labels"):
         return given
-    whole = bool((outputs == outputs.round()).all())
-    if outputs.shape[1] > 1 and _adds_up_to(outputs, 100, within=0.5):
-        if whole and given == "auto" and (outputs.amax(1) == 100).all():
-            raise InputError(_NEEDS_SCORES.format("one-hot rows"))
-        log.info("The victim returns percentages; their logarithms serve as logits.")
-        return "percentages"
-    if given != "auto":
-        return given
-    in_unit = bool(((outputs >= 0) & (outputs <= 1)).all())
     if outputs.shape[1] == 1:
-        if whole and outputs.min() >= 0:
-            raise InputError(_NEEDS_SCORES.format("labels"))
-        if in_unit:
-            log.warning(
-                "The victim's one output lies in [0, 1], so it is read as the probability of "
-                "class 1. If it is a logit, set `outputs` to logits."
-            )
-        return "probabilities" if in_unit else "logits"
-    if in_unit and _adds_up_to(outputs, 1, within=0.02):
-        if whole:
-            raise InputError(_NEEDS_SCORES.format("one-hot rows"))
-        log.info("The victim returns probabilities; their logarithms serve as logits.")
-        return "probabilities"
-    # Further from 1 a sigmoid is nearly linear, and can't be told from small logits.
-    if in_unit and outputs.max() > 0.99 and not whole:
-        log.info("The victim returns a sigmoid for each class; their log-odds serve as logits.")
-        return "sigmoids"
-    return "logits"  # log-probabilities are logits too
+        return _recognise_one_number(outputs) if given == "auto" else given
+    reading = _recognise_rows(outputs.masked_fill(outputs <= FLOOR, 0))
+    if given != "auto":
+        return reading if reading == "percentages" else given
+    if reading in ("probabilities", "percentages") and _are_one_hot(outputs):
+        return "one-hot rows"
+    _refuse_sorted(outputs, reading)
+    if reading in _SAID:
+        log.info("The victim returns %s.", _SAID[reading])
+    return reading
 
 
-def as_logits(outputs: Tensor, reading: Reading) -> Tensor:
+def as_logits(outputs: Tensor, reading: Reading, classes: int | None = None) -> Tensor:
+    """A hidden score is `FLOOR` or less."""
     if reading in ("auto", "logits"):
         return with_two_classes(outputs)
-    shares = outputs / 100 if reading == "percentages" else outputs
+    if reading == "labels":
+        return _from_labels(outputs, classes)
+    shares = outputs.masked_fill(outputs <= FLOOR, 0)
+    if reading == "one-hot rows":
+        shares = shares / shares.sum(1, keepdim=True)
+    elif reading == "percentages":
+        shares = shares / 100
     if ((shares < 0) | (shares > 1.001)).any():
         raise InputError(
             f"The victim's outputs were taken for {reading}, but one lies outside their range. "
@@ -83,5 +72,77 @@ def as_logits(outputs: Tensor, reading: Reading) -> Tensor:
     return logits.masked_fill(shares <= 0, FLOOR)
 
 
-def _adds_up_to(outputs: Tensor, total: float, within: float) -> bool:
-    return bool((outputs >= 0).all() and ((outputs.sum(1) - total).abs() <= within).all())
+def _from_labels(outputs: Tensor, classes: int | None) -> Tensor:
+    """Of a row of scores, only the top class is read."""
+    failed = outputs[:, :1].detach() * 0  # NaN where the row is
+    labels = outputs.detach().nan_to_num()
+    if outputs.shape[1] > 1:
+        labels, classes = labels.argmax(1, keepdim=True), outputs.shape[1]
+    elif (labels != labels.round()).any():
+        raise InputError(
+            "The victim's outputs were taken for labels, but one is not a whole number. Set "
+            "`outputs` to logits or probabilities."
+        )
+    return scattered(torch.zeros_like(failed), labels, classes).clamp(min=FLOOR) + failed
+
+
+def _recognise_one_number(outputs: Tensor) -> Reading:
+    if (outputs == outputs.round()).all() and outputs.min() >= 0:
+        return "labels"
+    if outputs.min() < 0 or outputs.max() > 1:
+        return "logits"
+    log.warning(
+        "The victim's one output lies in [0, 1], so it is read as the probability of class 1. "
+        "If it is a logit, set `outputs` to logits."
+    )
+    return "probabilities"
+
+
+def _recognise_rows(outputs: Tensor) -> Reading:
+    """Hidden scores are 0 here."""
+    if outputs.min() < 0:
+        return "logits"  # log-probabilities are logits too
+    sums, shown, decimals = outputs.sum(1), (outputs > 0).sum(1), decimals_of(outputs)
+    rounding = 0 if decimals is None else shown * 10.0**-decimals / 2
+    cut = bool((shown < outputs.shape[1]).all())
+
+    def adds_up_to(total: float, within: float) -> bool:
+        room = (within + rounding + 0 * sums).clamp(max=total / 4)
+        whole = sums >= total - room
+        # Cut-down logits could pass for percentages, but would hardly have one so far ahead.
+        part = cut and (total == 1 or bool((outputs.amax(1) > 50).any()))
+        return bool((sums <= total + room).all() and (whole.all() or part))
+
+    if outputs.max() <= 1 and adds_up_to(1, within=0.02):
+        return "probabilities"
+    if outputs.max() <= 100.1 and adds_up_to(100, within=0.5):
+        return "percentages"
+    # Further from 1 a sigmoid is nearly linear, and can't be told from small logits.
+    return "sigmoids" if 0.99 < outputs.max() <= 1 and decimals != 0 else "logits"
+
+
+def _are_one_hot(outputs: Tensor) -> bool:
+    """Perhaps smoothed: every row has the same top value, and the same one for the rest."""
+    ranked = outputs.clamp(min=0).sort(1, descending=True).values
+    top, rest = ranked[:, 0], ranked[:, 1:]
+    if top.min() != top.max() or rest.min() != rest.max() or top[0] == rest[0, 0]:
+        return False
+    if rest[0, 0] == 0:
+        return float(top[0]) in (1, 100)
+    return outputs.shape[1] > 2 or len(outputs.unique(dim=0)) > 1
+
+
+def _refuse_sorted(outputs: Tensor, reading: Reading) -> None:
+    """Class 0 would then always win, and every image with that label would seem robust."""
+    gaps = -outputs.unique(dim=0).diff(dim=1)
+    if gaps.shape[1] < 2 or (gaps < 0).any() or (outputs <= FLOOR).any():
+        return
+    cut = reading == "logits" and outputs.min() >= 0 and outputs.sum(1).max() <= 1
+    # An order that came from the classes' biases would have steady gaps.
+    unsteady = len(gaps) > 1 and bool((gaps.mean(0) < 2 * gaps.std(0)).sum() >= 2)
+    if (cut and len(gaps) > 1) or (unsteady and (gaps > 0).sum() >= 16):
+        raise InputError(
+            "The victim's scores are sorted, from the highest down, so their places name no "
+            "classes. Return the class indices with them, as torch.topk does. If the places "
+            "are the classes after all, set `outputs` to logits or probabilities."
+        )

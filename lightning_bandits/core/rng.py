@@ -9,7 +9,9 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from lightning_bandits.core.constants import constant, indices, made_once
@@ -49,6 +51,11 @@ class Rng:
     def for_images(cls, seed: int, ids: Sequence[object], device: torch.device) -> "Rng":
         keys = [derive_seed(seed, id_) for id_ in ids]
         return cls(torch.tensor(keys, dtype=torch.long, device=device), device)
+
+    @property
+    def used(self) -> bool:
+        """Whether anything has been drawn."""
+        return bool(self._used or self._streams)
 
     def next_keys(self) -> Tensor:
         """The keys of these rows' next step, whatever this one draws."""
@@ -101,6 +108,11 @@ class Rng:
             if factor:
                 words *= _word(factor, device)
         return words.view(dtype).narrow(1, 0, count)
+
+
+def nth_keys(keys: NDArray[np.int64], steps: NDArray[np.int64] | int) -> NDArray[np.int64]:
+    """On the host: the keys of streams so many steps after these, or before."""
+    return keys + np.array(steps, np.int64, ndmin=1) * _signed(_STEP * _GAMMA)
 
 
 def as_signs(uniform: Tensor) -> Tensor:

@@ -1,14 +1,20 @@
 """Runs a model in passes that fit in memory, and reads whatever it returns as logits."""
 
 import copy
+import itertools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from lightning_bandits.core.batching import default_pass_size, most_with_gradients
+from lightning_bandits.core.defence import Defence, defend_images, defend_logits
+from lightning_bandits.core.feedback import Feedback
 from lightning_bandits.core.losses import Goal, LossName
 from lightning_bandits.core.outputs import unwrap
 from lightning_bandits.core.readings import (
@@ -19,31 +25,49 @@ from lightning_bandits.core.readings import (
     as_numbers,
     recognise,
 )
-from lightning_bandits.core.rows import take
+from lightning_bandits.core.rng import Rng, derive_seed, nth_keys
+from lightning_bandits.core.rows import take, to_device
 from lightning_bandits.core.settings import require_choice
 from lightning_bandits.errors import InputError, VictimError, is_out_of_memory
 
 log = logging.getLogger(__name__)
 
 Model = Callable[[Tensor], Any]
+Keys = NDArray[np.int64]
 
 INSPECTED = 4  # images, each sent twice
 TRIES = 12  # of a pass that isn't a query, while it holds NaN
 
 
 class Scorer:
-    """Float64 logits [N, K] for images [N, C, H, W]. A row that the model fails on is all NaN."""
+    """Float64 logits [N, K] for images [N, C, H, W]. A row that the model fails on is all NaN.
+
+    Args:
+        model: From images to its outputs.
+        outputs: Their kind.
+        pass_size: The most images in a pass.
+        defences: They are put around the model, in this order.
+        classes: Their number, for a model that names them by index.
+    """
 
     def __init__(
-        self, model: Model, outputs: Outputs = "auto", pass_size: int | None = None
+        self,
+        model: Model,
+        outputs: Outputs = "auto",
+        pass_size: int | None = None,
+        defences: Sequence[Defence] = (),
+        classes: int | None = None,
     ) -> None:
         require_choice("outputs", outputs, OUTPUTS)
-        self.model = model
+        self.model, self.defences, self.classes = model, defences, classes
         self.outputs: Reading = outputs
         self.pass_size = pass_size
         self.passes = 0  # images answered
         self.half_precision = False
+        self.feedback = Feedback()  # once it has inspected the model
+        self.defended_at_random = False
         self._columns: int | None = None
+        self._keyless = itertools.count()  # passes that belong to no image's attack
 
     def inspect(self, images: Tensor) -> tuple[Tensor, Tensor]:
         """Learns from a few clean images what the outputs are.
@@ -52,15 +76,26 @@ class Scorer:
         """
         images = images[:INSPECTED]
         images = images.repeat(INSPECTED // len(images), 1, 1, 1)
+
+        def outputs_of(images: Tensor) -> Tensor:
+            return self._outputs(defend_images(self.defences, images, self._rng(images)))
+
         with torch.no_grad():
-            both = torch.cat([_insist(self._outputs, images) for _ in range(2)])
-        if not len(finite := both[~both.isnan().any(1)]):
-            raise InputError(
-                "The model returns NaN or infinity for each of the first clean images. "
-                "Check its weights and its preprocessing."
-            )
-        self.outputs = recognise(finite, self.outputs)
-        return images, as_logits(both, self.outputs).unflatten(0, (2, -1))
+            both = torch.cat([_insist(outputs_of, images) for _ in range(2)])
+            if not len(finite := both[~both.isnan().any(1)]):
+                raise InputError(
+                    "The model returns NaN or infinity for each of the first clean images. "
+                    "Check its weights and its preprocessing."
+                )
+            self.outputs = recognise(finite, self.outputs)
+            logits = as_logits(both, self.outputs, self.classes)
+            if self.defences:
+                rng = self._rng(both)
+                defend_images(self.defences, images.repeat(2, 1, 1, 1), rng)
+                logits = defend_logits(self.defences, logits, rng)
+                self.defended_at_random = rng.used
+        self._learn_feedback(logits)
+        return images, logits.unflatten(0, (2, -1))
 
     def through(self, model: Model) -> "Scorer":
         """A scorer of its own, with what this one has learnt, for another form of the model."""
@@ -68,23 +103,33 @@ class Scorer:
         other.model, other.passes = model, 0
         return other
 
-    def insist(self, images: Tensor) -> Tensor:
+    def insist(self, images: Tensor, keys: Keys | None = None) -> Tensor:
         """The logits, after several tries for the rows that the model fails on."""
-        return _insist(self, images)
+        return _insist(partial(self, keys=keys), images)
 
-    def __call__(self, images: Tensor) -> Tensor:
+    def __call__(self, images: Tensor, keys: Keys | None = None) -> Tensor:
+        """`keys` [N] set the defences' draws."""
         with torch.no_grad():
-            return as_logits(self._outputs(images), self.outputs)
+            if not self.defences:
+                return as_logits(self._outputs(images), self.outputs, self.classes)
+            rng = self._rng(images, keys)
+            outputs = self._outputs(defend_images(self.defences, images, rng))
+            return defend_logits(self.defences, as_logits(outputs, self.outputs, self.classes), rng)
 
     def gradient(
         self, images: Tensor, goal: Goal, loss: LossName, rivals: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The logits, and the gradient at each image of the loss, or of the `rivals`' lead."""
+        """The logits, and the gradient at each image of the loss, or of the `rivals`' lead.
+
+        Both are those of the model without its defences.
+        """
 
         def differentiate(rows: slice) -> tuple[Tensor, ...]:
             with torch.inference_mode(False), torch.enable_grad():
                 inputs = images[rows].detach().clone().requires_grad_()
-                logits = as_logits(as_numbers(self._call(inputs.clone())), self.outputs)
+                logits = as_logits(
+                    as_numbers(self._call(inputs.clone())), self.outputs, self.classes
+                )
                 if not logits.requires_grad:
                     raise InputError(
                         "This needs the victim's gradients, and the victim has none. "
@@ -103,6 +148,21 @@ class Scorer:
 
         logits, slope = self._in_passes(differentiate, images, most_with_gradients(images.device))
         return logits, slope
+
+    def _learn_feedback(self, logits: Tensor) -> None:
+        labels = self.outputs in ("labels", "one-hot rows")
+        if labels or any(defence.leaves_only_labels for defence in self.defences):
+            self.feedback = Feedback(labels=True)
+        elif len(finite := logits[~logits.isnan().any(1)]):
+            self.feedback = Feedback.of(finite)
+        if self.feedback != Feedback():
+            log.info("The victim's answers show %s.", self.feedback)
+
+    def _rng(self, like: Tensor, keys: Keys | None = None) -> Rng:
+        if keys is None:
+            first = np.array([derive_seed("audit", next(self._keyless))])
+            keys = nth_keys(first, np.arange(len(like)))
+        return Rng(to_device(keys, like.device), like.device)
 
     def _outputs(self, images: Tensor) -> Tensor:
         # The copy keeps a model that normalises in place from spoiling the attack's images.
@@ -137,7 +197,7 @@ class Scorer:
         return list(parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True)))
 
     def _call(self, images: Tensor) -> Tensor:
-        outputs = unwrap(self.model(images))
+        outputs = unwrap(self.model(images), classes=self.classes)
         if (
             outputs.ndim == 0
             or len(outputs) != len(images)

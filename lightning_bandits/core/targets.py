@@ -28,5 +28,6 @@ def require_classes(values: Tensor, classes: int, kind: str) -> None:
         if not 0 <= value < classes:
             raise InputError(
                 f"The {kind} {value} is not among the victim's {classes} classes, 0 to "
-                f"{classes - 1}. Check that the {kind}s count from 0 and belong to this victim."
+                f"{classes - 1}. Check that the {kind}s count from 0 and belong to this victim. If "
+                "it returns only its best scores, have it return their class indices too."
             )

@@ -7,20 +7,26 @@ import torch
 from torch import Tensor
 
 from lightning_bandits.core.auditor import Auditor
+from lightning_bandits.core.rng import nth_keys
 from lightning_bandits.core.rows import take
+from lightning_bandits.core.scores import Keys
 
 _LEAD = 12  # votes for a class over those against it, or the reverse, that end a vote
 _MOST_VOTES = 120
 
 
-def vote(auditor: Auditor, images: Tensor, labels: Tensor) -> Tensor:
-    """For each image, a draw that predicts its label if most do, or else the top rival."""
+def vote(auditor: Auditor, images: Tensor, labels: Tensor, keys: Keys) -> Tensor:
+    """For each image, a draw that predicts its label if most do, or else the top rival.
+
+    The `keys` [N] set the defences' draws.
+    """
     votes: list[Counter[int]] = [Counter() for _ in images]
     draws: list[dict[int, Tensor]] = [{} for _ in images]
     chosen = images.new_full((len(images), auditor.classes), torch.nan, dtype=torch.float64)
     rows, given = list(range(len(images))), labels.tolist()
     while rows:
-        scores = auditor.ask(take(images, np.array(rows)))
+        keys = nth_keys(keys, 1)
+        scores = auditor.ask(take(images, np.array(rows)), keys[rows])
         tops = scores.argmax(1).masked_fill(scores.isnan().any(1), -1).tolist()
         asked, rows = rows, []
         for row, top, draw in zip(asked, tops, scores, strict=True):

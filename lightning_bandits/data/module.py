@@ -11,7 +11,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from lightning_bandits.core.batching import default_batch_size
+from lightning_bandits.core.defence import Defence
 from lightning_bandits.core.isolation import count_weights, full_float32
+from lightning_bandits.core.outputs import UNCOUNTED
 from lightning_bandits.core.readings import Outputs
 from lightning_bandits.data.accuracy import CHECKED_IMAGES, Predictions, judge, likely_cause
 from lightning_bandits.data.catalog import Catalog
@@ -113,10 +115,12 @@ class ImageNetDataModule(LightningDataModule):
         seed: int,
         device: torch.device,
         randomised: bool = False,
+        defences: Sequence[Defence] = (),
     ) -> Opened:
         """Selects the images for a victim, and stops if the labels or its outputs look wrong."""
         self.open(classifier, seed)
-        opened = inspect_victim(classifier, outputs, self._first_images().to(device), randomised)
+        first = self._first_images().to(device)
+        opened = inspect_victim(classifier, outputs, first, randomised, defences)
         with full_float32():
             self.check_accuracy(
                 classifier, lambda images: opened.auditor.ask(images.to(device)).cpu()
@@ -170,7 +174,10 @@ class ImageNetDataModule(LightningDataModule):
         if predictions.class_count is None:
             logger.warning("Clean accuracy is unknown: no image has a label and can be read.")
             return
-        classes = Classes(predictions.class_count, classifier.class_names or [])
+        count = predictions.class_count
+        if count == UNCOUNTED:  # the labels' own number, unless the victim names a later class
+            count = max(self._class_count, *(1 + (guess or 0) for guess in [0, *guesses.values()]))
+        classes = Classes(count, classifier.class_names or [])
 
         def score_of(option: Numbering) -> Score:
             return score(predictions.of(witnesses), catalog.items(classes, option), classes.size)
@@ -273,7 +280,7 @@ class ImageNetDataModule(LightningDataModule):
         return numbering
 
     def _label(self, classes: Classes, numbering: Numbering | None) -> None:
-        self._all_items = self._catalog.items(classes, numbering)
+        self._all_items, self._class_count = self._catalog.items(classes, numbering), classes.size
         self.items = self._items_of(self._selected)
 
     def _items_of(self, ids: Sequence[str]) -> list[Item]:

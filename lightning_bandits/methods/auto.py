@@ -1,38 +1,42 @@
 """Auto: gives each image's queries to the attack that suits the victim there."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_bandits.core.ledger import Flags
 from lightning_bandits.core.losses import LossName
 from lightning_bandits.core.method import Method
 from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.rng import Rng
 from lightning_bandits.core.rows import blend
 from lightning_bandits.core.threats import L2, Linf, Threat
-from lightning_bandits.methods import linear_fit
+from lightning_bandits.methods import label_texture, linear_fit, surrogate
 from lightning_bandits.methods.branching import step_rows
+from lightning_bandits.methods.diagnosis.honesty import probe_honesty
+from lightning_bandits.methods.diagnosis.linearity import probe_linearity
+from lightning_bandits.methods.diagnosis.smoothness import probe_smoothness
+from lightning_bandits.methods.label_texture import LabelTexture
 from lightning_bandits.methods.linear_fit import LinearFit
-from lightning_bandits.methods.linearity import Linearity, probe_linearity
+from lightning_bandits.methods.schedule import Findings, Spent, Turn, whose_turn
 from lightning_bandits.methods.surrogate import Surrogate
 from lightning_bandits.methods.texture import Texture
+from lightning_bandits.methods.views import Rescaled, Unshaped
 from lightning_bandits.priors.surrogates.ensemble import Ensemble, Surrogates
 from lightning_bandits.priors.transfer import SurrogateBasis
 
-# With d pixel values, the fit needs some √d queries to be of use.
-FIRST_TEST = 1 / 3  # the search's queries before it, over √d; each later test waits 4 times as long
-HEAD_START = 4  # the fit's queries before its loss is compared with the search's, over √d
-ANYWAY = 1 / 10  # the search's queries, over d, after which the fit starts on any victim
-BEHIND = 1 / 8  # the queries of the attack with the lower loss, over the other's
+ROUGH_PROBE = 0.7  # the fit's probes, where small ones drown
+_RESCALED = 2 * len(Turn)
 
 
 class Search(NamedTuple):
     state: Any
     keys: Tensor  # of its own draws, so that it makes the same queries as it would alone
-    queries: Tensor  # [N]
 
 
 class State(NamedTuple):
@@ -40,20 +44,25 @@ class State(NamedTuple):
     loss: Tensor
     search: Search
     fit: linear_fit.State
-    linearity: Linearity
+    walk: label_texture.State
+    findings: Findings
+    searched: Tensor  # [N]: queries
+    walked: Tensor
 
 
 @dataclass(frozen=True)
 class Auto(Method[State]):
-    """Our best attack for whatever victim it meets: a random search, a linear fit, or both.
+    """Our best attack for whatever victim it meets, defended or not. It has nothing to tune.
 
     Args:
-        surrogates: White-box models to guide both, by timm name, if you have any.
+        surrogates: White-box models to guide it, by timm name, if you have any.
         loss: The margin, or cross-entropy if targeted.
     """
 
     surrogates: Surrogates | None = None
     loss: LossName | None = None
+
+    needs_scores: ClassVar[bool] = False
 
     @cached_property
     def ensemble(self) -> Ensemble | None:
@@ -64,29 +73,71 @@ class Auto(Method[State]):
         return self.with_defaults(loss="cross_entropy" if targeted else "margin")
 
     def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
-        opening, fit = (
-            self._search(threat).init(oracle, threat, rng),
-            self._fit.init(oracle, threat, rng),
-        )
-        search = Search(opening, rng.next_keys(), fit.queries)
-        return State(fit.image, fit.loss, search, fit, Linearity.unknown(oracle.clean))
+        search = Search(self._search(threat).init(oracle, threat, rng), rng.next_keys())
+        fit, walk = self._fit.init(oracle, threat, rng), LabelTexture().init(oracle, threat, rng)
+        walk = walk._replace(misses=walk.misses + Texture.opening)  # the search makes that
+        none, findings = fit.queries, Findings.unknown(oracle.clean)
+        return State(fit.image, fit.loss, search, fit, walk, findings, none, none)
 
     def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
-        values = oracle.clean[0].numel()
-        testing = _is_test_due(state, values)
-        fitting = ~testing & _is_fits_turn(state, values)
-        linearity = step_rows(testing, probe_linearity, state.linearity, oracle, threat, rng)
-        fit = step_rows(fitting, self._fit.step, state.fit, oracle, threat, rng)
-        search = step_rows(
-            ~(testing | fitting), self._step_search, state.search, oracle, threat, rng
+        spent = Spent(state.searched, state.fit.queries, state.walked)
+        findings = state.findings.with_blindness(spent, oracle)
+        turn = whose_turn(findings, spent, state.fit.loss > state.search.state.loss, oracle)
+        turns = (turn + _RESCALED * findings.smoothness.rescaled).numpy(force=True)
+        state = state._replace(findings=findings)
+        for code in np.unique(turns):
+            state = self._take_turn(code, turns == code, state, oracle, threat, rng)
+
+        fit, search, walk = state.fit, state.search.state, state.walk
+        image = blend(fit.loss > search.loss, fit.image, search.image)
+        return state._replace(
+            image=image,
+            loss=fit.loss.maximum(search.loss).maximum(walk.loss),
+            searched=state.searched + (turn == Turn.SEARCH),
+            walked=state.walked + (turn == Turn.WALK),
         )
-        image = blend(fit.loss > search.state.loss, fit.image, search.state.image)
-        return State(image, torch.maximum(fit.loss, search.state.loss), search, fit, linearity)
+
+    def _take_turn(
+        self, code: int, rows: Flags, state: State, oracle: Oracle, threat: Threat, rng: Rng
+    ) -> State:
+        rescaled, turn = divmod(int(code), _RESCALED)
+
+        def on_rows(step: Callable[[Any, Oracle, Threat, Rng], Any], part: Any) -> Any:
+            def viewed(part: Any, own: Oracle, threat: Threat, rng: Rng) -> Any:
+                return step(part, cast(Oracle, Rescaled(own)) if rescaled else own, threat, rng)
+
+            return step_rows(rows, viewed, part, oracle, threat, rng)
+
+        findings = state.findings
+        match Turn(turn):
+            case Turn.SEARCH:
+                return state._replace(search=on_rows(self._step_search, state.search))
+            case Turn.FIT:
+                return state._replace(fit=on_rows(self._fit.step, state.fit))
+            case Turn.ROUGH_FIT:
+                rough = replace(self._fit, probe=ROUGH_PROBE, flips=False)
+                return state._replace(fit=on_rows(rough.step, state.fit))
+            case Turn.UNSHAPED_FIT:
+                return state._replace(fit=on_rows(self._step_unshaped, state.fit))
+            case Turn.WALK:
+                return state._replace(walk=on_rows(LabelTexture().step, state.walk))
+            case Turn.LINEARITY:
+                linearity = on_rows(probe_linearity, findings.linearity)
+                return state._replace(findings=findings._replace(linearity=linearity))
+            case Turn.SMOOTHNESS:
+                return on_rows(_test_smoothness, state)
+            case Turn.HONESTY:
+                return on_rows(_test_honesty, state)
 
     def _step_search(self, search: Search, oracle: Oracle, threat: Threat, _: Rng) -> Search:
         rng = Rng(search.keys, search.keys.device)
-        state = self._search(threat).step(search.state, oracle, threat, rng)
-        return Search(state, rng.next_keys(), search.queries + 1)
+        return Search(self._search(threat).step(search.state, oracle, threat, rng), rng.next_keys())
+
+    def _step_unshaped(
+        self, fit: linear_fit.State, oracle: Oracle, threat: Threat, rng: Rng
+    ) -> linear_fit.State:
+        view = cast(Oracle, Unshaped(oracle, fit.fit.classes, fit.fit.gradients))
+        return replace(self._fit, flips=False).step(fit, view, threat, rng)
 
     def _search(self, threat: Threat) -> Method:
         method = Surrogate(cast(Surrogates, self.ensemble)) if self.ensemble else Texture()
@@ -98,16 +149,23 @@ class Auto(Method[State]):
         return LinearFit(guided) if guided else LinearFit()
 
 
-def _is_test_due(state: State, values: int) -> Tensor:
-    """Until two tests find the victim linear. The first to do so is repeated at once."""
-    tests, linear = state.linearity.tests, state.linearity.linear
-    waited = state.search.queries >= max(FIRST_TEST * values**0.5, Texture.opening) * 4.0**tests
-    return torch.where(linear, tests < 2, waited)
+def _test_smoothness(state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
+    """If the scores have been rescaled, the search forgets its best loss, which was luck."""
+    found = probe_smoothness(state.findings.smoothness, oracle, threat, rng)
+    search = state.search.state
+    guided = isinstance(search, surrogate.State)
+    plain = search.search if guided else search
+    loss = torch.where(found.rescaled, oracle.loss(oracle.clean_scores), plain.loss)
+    plain = plain._replace(loss=loss)
+    search = state.search._replace(state=search._replace(search=plain) if guided else plain)
+    return state._replace(search=search, findings=state.findings._replace(smoothness=found))
 
 
-def _is_fits_turn(state: State, values: int) -> Tensor:
-    """The attack with the higher loss gets most queries, once the fit has had its start."""
-    fitted, searched = state.fit.queries, state.search.queries
-    started = state.linearity.linear | (searched > ANYWAY * values)
-    owed = started & (fitted < HEAD_START * values**0.5 + BEHIND * searched)
-    return torch.where(state.fit.loss > state.search.state.loss, searched > BEHIND * fitted, owed)
+def _test_honesty(state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
+    """On the fit's best image if it has begun, since the fit may have to turn round."""
+    findings, fit, search = state.findings, state.fit, state.search.state
+    fitting = findings.linearity.linear & (fit.loss > oracle.loss(oracle.clean_scores))
+    image, loss = blend(fitting, fit.image, search.image), fit.loss.where(fitting, search.loss)
+    found = probe_honesty(findings.honesty, oracle, image, loss, findings.smoothness.jitter)
+    fit = linear_fit.turned_round(fit, found.backwards & fitting, oracle.clean)
+    return state._replace(fit=fit, findings=findings._replace(honesty=found))

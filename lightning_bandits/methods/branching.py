@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 from torch import Tensor
 
+from lightning_bandits.core.ledger import Flags
 from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.rng import Rng
 from lightning_bandits.core.rows import put, take
@@ -15,7 +16,7 @@ S = TypeVar("S")
 
 
 def step_rows(
-    mask: Tensor,
+    mask: Tensor | Flags,
     step: Callable[[S, Oracle, Threat, Rng], S],
     state: S,
     oracle: Oracle,
@@ -26,7 +27,7 @@ def step_rows(
 
     The step draws from the start of each row's stream, so a row may take one branch in a step.
     """
-    rows = np.flatnonzero(mask.numpy(force=True))
+    rows = np.flatnonzero(mask.numpy(force=True) if isinstance(mask, Tensor) else mask)
     if not len(rows):
         return state
     if len(rows) == len(mask):

@@ -11,9 +11,8 @@ from lightning_bandits.core.contract import ContractError
 from lightning_bandits.core.losses import LossName
 from lightning_bandits.core.method import Method
 from lightning_bandits.core.oracle import Answer, Oracle
-from lightning_bandits.core.readings import FLOOR
 from lightning_bandits.core.rng import Rng
-from lightning_bandits.core.rows import spread, unit
+from lightning_bandits.core.rows import choose, spread, unit
 from lightning_bandits.core.rules import Count
 from lightning_bandits.core.settings import require_count, require_positive
 from lightning_bandits.core.threats import L2, Linf, Threat
@@ -163,8 +162,9 @@ def _refit(fit: Fit, base: Answer, probes: Answer) -> Fit:
     steps = (probes.images - base.images.unsqueeze(1)).flatten(2).float().mul_(usable)
     gradients = fit.gradients.flatten(2)
     rises = _leads(probes.scores, fit.classes) - _leads(base.scores.unsqueeze(1), fit.classes)
-    # A probability that was rounded to 0 at one end says nothing of a slope.
-    missed = (rises - steps @ gradients.mT) * (usable & (rises.abs() < -FLOOR / 2))
+    # A score that was hidden at either end says nothing of a slope.
+    known = (probes.known & base.known.unsqueeze(1)).take_along_dim(fit.classes.unsqueeze(1), 2)
+    missed = (rises - steps @ gradients.mT) * (usable & known[..., 1:])
     gram = (steps @ steps.mT).double()
     lengths = gram.diagonal(dim1=1, dim2=2)
     lengths += RIDGE * lengths.amax(1, keepdim=True) + 1e-20
@@ -209,3 +209,11 @@ def _check_directions(directions: Any, clean: Tensor, basis: Basis) -> None:
             f"its basis {type(basis).__name__} returned directions of shape {list(shape)}. "
             f"Return a tensor [{wanted}], and the memory."
         )
+
+
+def turned_round(state: State, rows: Tensor, clean: Tensor) -> State:
+    """The `rows` [N] have been measuring the top margin's gradient with the wrong sign."""
+    gradients = state.fit.gradients
+    turned = gradients - 2 * _mixed(gradients, state.slope).unsqueeze(1)
+    fit = state.fit._replace(gradients=choose(rows, turned, gradients))
+    return state._replace(fit=fit, centre=choose(rows, clean, state.centre))

@@ -148,7 +148,7 @@ def _row(entry: Entry, reference: Entry) -> Row:
 
 
 def _victim_identities(runs: list[Run]) -> Iterator[str]:
-    """A victim is its weights and its preprocessing, wherever its files lie.
+    """A victim is its weights, its preprocessing and its defences, wherever its files lie.
 
     Where a victim has no hash, as behind a function, the stored answers tell them apart.
     """
@@ -157,7 +157,8 @@ def _victim_identities(runs: list[Run]) -> Iterator[str]:
         weights, variant = run.manifest["victim"]["fingerprint"], 0
         places = ("path", "checkpoint", "name") if weights else ()
         settings = run.config["model"]["victim"]["init_args"].items()
-        declared = repr((weights, {key: value for key, value in settings if key not in places}))
+        chosen = {key: value for key, value in settings if key not in places and value is not None}
+        declared = repr((weights, chosen, run.config["model"].get("defences")))
         distinct = seen.setdefault(declared, [])
         if not weights and (own := StoredFingerprint.read(Folder(run.path))):
             alike = (index for index, other in enumerate(distinct) if not own.contradicts(other))

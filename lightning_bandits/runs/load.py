@@ -61,7 +61,8 @@ class Run:
 
     @property
     def victim(self) -> str:
-        return self.manifest["victim"]["name"]
+        names = " and ".join(map(_kind, self.config["model"].get("defences") or ()))
+        return self.manifest["victim"]["name"] + f" behind {names}" * bool(names)
 
     @property
     def threat(self) -> str:

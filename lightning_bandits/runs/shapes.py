@@ -97,6 +97,7 @@ CONFIG = {
         "victim": _settings(),
         "method": _settings(),
         "threat": _settings(epsilon=_number),
+        "defences": Optional(([_settings()], None)),
         "budget": lambda value: _whole(value) and value > 0,
         "count": _one_of("all", "probes"),
         "pixels": _one_of("float", "uint8"),

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_bandits.core.outputs import scattered
 from lightning_bandits.errors import InputError, VictimError
 from lightning_bandits.victims.preprocessing import MODES
 
@@ -152,17 +153,27 @@ def only_input(names: Sequence[str]) -> str:
     return names[0]
 
 
-def choose_output(is_float: Mapping[str, bool], wanted: str | None) -> str:
-    """The name of the output that holds the scores."""
+def choose_outputs(is_float: Mapping[str, bool], wanted: str | None) -> list[str]:
+    """The name of the output that holds the scores, and of one that may hold their indices."""
     if wanted is None:
         candidates = [name for name in is_float if is_float[name]] or list(is_float)
-        if len(candidates) == 1:
-            return candidates[0]
-        if "logits" in candidates:
-            return "logits"
-    elif wanted in is_float:
-        return wanted
+        if len(candidates) == 1 or "logits" in candidates:
+            wanted = candidates[0] if len(candidates) == 1 else "logits"
+    if wanted in is_float:
+        others = [name for name in is_float if not is_float[name]]
+        return [wanted, *others] if is_float[wanted] and len(others) == 1 else [wanted]
     raise InputError(
         f"The model's outputs are {', '.join(is_float)}. "
         "Name the one that holds the class scores with --model.victim.output_name."
     )
+
+
+def joined(outputs: Sequence[np.ndarray], classes: int | None) -> np.ndarray:
+    """The scores, from the outputs that `choose_outputs` named. A pair becomes whole rows."""
+    scores, indices = outputs[0], outputs[-1]
+    # One number and one index are more often a binary model's probability and label.
+    if len(outputs) == 1 or scores.shape != indices.shape:
+        return scores
+    if scores.ndim < 2 or scores.shape[-1] < 2 or indices.dtype.kind not in "iu":
+        return scores
+    return scattered(torch.tensor(scores), torch.tensor(indices.astype(np.int64)), classes).numpy()

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from lightning_bandits.core.outputs import unwrap
 from lightning_bandits.core.readings import Outputs
+from lightning_bandits.core.settings import require_count
 from lightning_bandits.errors import InputError, VictimError, is_out_of_memory
 from lightning_bandits.victims.preprocessing import Preprocessing
 
@@ -38,6 +39,7 @@ class Classifier(nn.Module):
         mean: One number, or one for each channel.
         std: Likewise.
         class_names: The name of each output, if that is really known.
+        classes: Their number, for a model that names them by index. Unset: that of `class_names`.
         differentiable: Whether gradients reach the pixels.
         fingerprint: A hash of the weights, so that a resumed run notices another model.
     """
@@ -58,13 +60,16 @@ class Classifier(nn.Module):
         std: float | Sequence[float] | None = None,
         class_names: list[str] | None = None,
         differentiable: bool = True,
+        classes: int | None = None,
         fingerprint: str | None = None,
     ) -> None:
         super().__init__()
         self.model = model
         self.name = name
         self.preprocessing = preprocessing
+        require_count(classes=classes)
         self.class_names = class_names
+        self.classes = classes or len(class_names or ()) or None
         self.differentiable = differentiable
         self.fingerprint = fingerprint
         self.startup_passes = 0  # images that loading sent through the model
@@ -109,7 +114,7 @@ class Classifier(nn.Module):
                 raise
             raise self._explain(error, images) from error
         self._answered = True
-        return unwrap(answer, self.name).to(images.device)
+        return unwrap(answer, self.name, self.classes).to(images.device)
 
     def _freeze(self) -> None:
         if isinstance(self.model, nn.Module):

@@ -44,6 +44,7 @@ class Factory(Undeclared):
                 preprocessing=preprocessing,
                 mean=self.mean,
                 std=self.std,
+                classes=self.classes,
                 fingerprint=fingerprint(model),
             )
             image = torch.rand(1, *preprocessing.shape).to(device)

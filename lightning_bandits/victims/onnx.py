@@ -13,7 +13,8 @@ from lightning_bandits.victims.arrays import (
     ArrayModel,
     Layout,
     Signature,
-    choose_output,
+    choose_outputs,
+    joined,
     only_input,
 )
 from lightning_bandits.victims.base import LOADING_FOR, Classifier, brief
@@ -57,19 +58,22 @@ class Onnx(Undeclared):
         dtype = _DTYPES.get(inputs[0].type, inputs[0].type)
         signature = Signature.read(dimensions, dtype, self.layout)
         signature.refuse_normalising_bytes(self.mean, self.std)
-        output = choose_output(
+        outputs = choose_outputs(
             {n.name: _DTYPES.get(n.type, "").startswith("float") for n in session.get_outputs()},
             self.output_name,
         )
         classifier = Classifier(
             ArrayModel(
-                lambda pixels: session.run([output], {name: pixels})[0], signature, few_shapes=True
+                lambda pixels: joined(session.run(outputs, {name: pixels}), self.classes),
+                signature,
+                few_shapes=True,
             ),
             name=path.name,
             preprocessing=self._preprocessing(signature.shape),
             mean=self.mean,
             std=self.std,
             differentiable=False,
+            classes=self.classes,
             fingerprint=_fingerprint(path),
         )
         classifier.hidden_weights = sum(part.stat().st_size for part in _parts(path)) // 4

@@ -1,11 +1,13 @@
 """Loads a victim on a device, and learns from a few images how it answers."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_bandits.core.auditor import Auditor
+from lightning_bandits.core.defence import Defence
 from lightning_bandits.core.isolation import full_float32
 from lightning_bandits.core.readings import Outputs
 from lightning_bandits.core.scores import Model, Scorer
@@ -38,10 +40,15 @@ def load_victim(victim: Victim | Model, device: torch.device, float64: bool = Fa
 
 
 def inspect_victim(
-    classifier: Classifier, outputs: Outputs, images: Tensor, randomised: bool = False
+    classifier: Classifier,
+    outputs: Outputs,
+    images: Tensor,
+    randomised: bool = False,
+    defences: Sequence[Defence] = (),
 ) -> Opened:
-    """Stops if the outputs are not scores, or depend on the batch."""
-    scorer, sample = Scorer(classifier, outputs), images[:SAMPLE].clone()
+    """Stops if the outputs can't be read, or depend on the batch."""
+    scorer = Scorer(classifier, outputs, defences=defences, classes=classifier.classes)
+    sample = images[:SAMPLE].clone()
     with full_float32():
         if isinstance(classifier, Lent):
             classifier.suit(sample)

@@ -34,7 +34,7 @@ class Timm(Victim):
         crop_pct: The share of the resized image that the crop keeps. Default: the model's.
         interpolation: bilinear, bicubic, nearest, lanczos, box or hamming. Default: the model's.
         crop_mode: center, squash or border. Default: the model's.
-        outputs: Whether the model returns logits or probabilities. `auto` detects it.
+        outputs: Whether the model returns logits, probabilities or labels. `auto` detects it.
     """
 
     name: str = "resnet18.a1_in1k"

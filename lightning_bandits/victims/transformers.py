@@ -24,7 +24,7 @@ class Transformers(Victim):
 
     Args:
         name: A name on the Hugging Face hub, or a folder that `save_pretrained` wrote.
-        outputs: Whether the model returns logits or probabilities. `auto` detects it.
+        outputs: Whether the model returns logits, probabilities or labels. `auto` detects it.
     """
 
     name: str

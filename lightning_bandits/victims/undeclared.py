@@ -21,7 +21,9 @@ class Undeclared(Victim):
         crop_pct: The share of the resized image that the crop keeps; 0.875 is 224 of 256.
         interpolation: bilinear, bicubic, nearest, lanczos, box or hamming.
         crop_mode: center, squash or border.
-        outputs: Whether the model returns logits or probabilities. `auto` detects it.
+        outputs: Whether the model returns logits, probabilities or labels. `auto` detects it.
+        classes: Their number, for a model that returns labels or top-k indices. It is needed for
+            random targets, and for over 1,000 classes.
     """
 
     size: int | list[int] | None = None
@@ -32,6 +34,7 @@ class Undeclared(Victim):
     interpolation: str = "bilinear"
     crop_mode: str = "center"
     outputs: Outputs = "auto"
+    classes: int | None = None
 
     def _preprocessing(self, fixed: tuple[int | None, ...] = (None, None, None)) -> Preprocessing:
         """Joins the settings with those of channels, height and width that the model fixes."""

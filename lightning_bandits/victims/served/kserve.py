@@ -13,7 +13,7 @@ from urllib.parse import quote, urlsplit
 import numpy as np
 
 from lightning_bandits.errors import InputError, VictimError
-from lightning_bandits.victims.arrays import ArrayModel, Layout, Signature, only_input
+from lightning_bandits.victims.arrays import ArrayModel, Layout, Signature, joined, only_input
 from lightning_bandits.victims.base import Classifier
 from lightning_bandits.victims.served import protocol
 from lightning_bandits.victims.served.connection import Connection, Refusal
@@ -121,7 +121,8 @@ class KServe(Undeclared):
         dtype = protocol.DTYPES.get(inputs[0]["datatype"], inputs[0]["datatype"])
         signature = Signature.read(inputs[0]["shape"], dtype, self.layout)
         signature.refuse_normalising_bytes(self.mean, self.std)
-        output = protocol.scores_output(outputs, self.output_name) if outputs else self.output_name
+        named = [self.output_name] if self.output_name else []
+        names = protocol.scores_outputs(outputs, self.output_name) if outputs else named
 
         extensions = _optional(connection, "/v2").get("extensions") or []
         binary = "binary_tensor_data" in extensions if self.binary is None else self.binary
@@ -134,7 +135,7 @@ class KServe(Undeclared):
             signature.batch or most,
             "binary tensors" if binary else "JSON",
         )
-        endpoint = _Endpoint(connection, f"{path}/infer", input_name, output, binary)
+        endpoint = _Endpoint(connection, f"{path}/infer", input_name, names, binary, self.classes)
         declared = json.dumps([self.version or metadata.get("versions"), inputs, outputs])
         classifier = _Served(
             ArrayModel(endpoint, signature, most),
@@ -143,6 +144,7 @@ class KServe(Undeclared):
             mean=self.mean,
             std=self.std,
             differentiable=False,
+            classes=self.classes,
             fingerprint=hashlib.sha256(declared.encode()).hexdigest()[:16],
         )
         classifier.connection = connection
@@ -183,20 +185,21 @@ class _Endpoint:
     connection: Connection
     path: str
     input_name: str
-    output_name: str | None
+    output_names: list[str]  # those to ask for; with none, the server sends all
     binary: bool
+    classes: int | None
     answered: bool = False
     version: str | None = None
 
     def __call__(self, pixels: np.ndarray) -> np.ndarray:
-        request = protocol.encode_request(pixels, self.input_name, self.output_name, self.binary)
+        request = protocol.encode_request(pixels, self.input_name, self.output_names, self.binary)
         try:
             response = self.connection.send(self.path, *request)
         except VictimError as error:
             raise self._explain(error, pixels) from None
         try:
-            scores, version = protocol.decode_response(
-                response.content, response.headers, self.output_name
+            outputs, version = protocol.decode_response(
+                response.content, response.headers, next(iter(self.output_names), None)
             )
         except _MALFORMED as error:
             if isinstance(error, InputError) and not self.answered:
@@ -211,7 +214,7 @@ class _Endpoint:
                 f"The served model's version changed {change}. Pin it with --model.victim.version."
             )
         self.answered, self.version = True, version
-        return scores
+        return joined(outputs, self.classes)
 
     def _explain(self, error: VictimError, pixels: np.ndarray) -> Exception:
         status = error.status if isinstance(error, Refusal) else None

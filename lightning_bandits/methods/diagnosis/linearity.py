@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from lightning_bandits.core.oracle import Oracle
+from lightning_bandits.core.oracle import Answer, Oracle
 from lightning_bandits.core.rng import Rng
 from lightning_bandits.core.threats import Threat
 
@@ -38,19 +38,32 @@ def probe_linearity(known: Linearity, oracle: Oracle, threat: Threat, rng: Rng) 
     A linear victim has no even part, while an ordinary network responds to the presence of a
     pattern far more than to its sign.
     """
+    there, back = both_ways(oracle, threat, rng, 1)
+    odd, even = (odd_and_even(there.scores, back.scores, oracle.clean_scores)) * (
+        there.answered & back.answered
+    )
+    return Linearity(known.tests + 1, known.odd + odd, known.even + even)
+
+
+def both_ways(oracle: Oracle, threat: Threat, rng: Rng, size: float) -> tuple[Answer, Answer]:
+    """The answers at ±δ, for a smooth random δ of `size` times the largest allowed."""
     clean = oracle.clean
     noise = rng.normal(
         clean.shape[1], *(max(side // SPACING, 1) for side in clean.shape[2:])
     ).double()
     smooth = interpolate(noise, clean.shape[2:], mode="bilinear").to(clean.dtype)
-    change = threat.epsilon * threat.steepest(smooth)
+    change = size * threat.epsilon * threat.steepest(smooth)
+    if oracle.level and size < 1:  # or rounding would leave nothing
+        change = oracle.level * change.sign()
     # Only as much as fits both ways, or clipping would make even a linear victim look uneven.
     room = torch.minimum(clean, 1 - clean)
     change = change.clamp(-room, room)
     there, back = (oracle.query(threat.project(clean + way * change, clean)) for way in (1, -1))
+    return there, back
 
-    odd, even = there.scores - back.scores, there.scores + back.scores - 2 * oracle.clean_scores
-    watched = oracle.clean_scores.topk(min(WATCHED, odd.shape[1])).indices
-    answered = there.answered & back.answered
-    odd, even = (part.gather(1, watched).var(1) * answered for part in (odd, even))
-    return Linearity(known.tests + 1, known.odd + odd, known.even + even)
+
+def odd_and_even(there: Tensor, back: Tensor, clean: Tensor) -> Tensor:
+    """The energies of the two parts of the logits' change, [2, N]."""
+    watched = clean.topk(min(WATCHED, clean.shape[1])).indices
+    parts = there - back, there + back - 2 * clean
+    return torch.stack([part.gather(1, watched).var(1) for part in parts])

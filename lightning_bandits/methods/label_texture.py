@@ -1,0 +1,83 @@
+"""LabelTexture: `Texture`'s moves, judged by labels alone."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from lightning_bandits.core.method import Method
+from lightning_bandits.core.oracle import Oracle
+from lightning_bandits.core.rng import Rng
+from lightning_bandits.core.rows import blend, spread
+from lightning_bandits.core.threats import L2, Linf, Threat
+from lightning_bandits.methods import texture
+from lightning_bandits.methods.texture import Texture
+
+GROWTH = 1.6  # of the radius, after each round of gratings that fails to fool
+ROUND = 3
+FARTHEST = 1e3  # radius, over epsilon
+STRIDE = 0.1  # the share of the radius that the first patch must save
+FASTER, SLOWER = 1.5, 0.9  # the stride's factors, after a patch is kept and after one isn't
+SHORTEST, LONGEST = 0.003, 0.3
+RELAX = 1.002
+AGE = 1.0
+SIZE = 1.0
+
+
+class State(NamedTuple):
+    image: Tensor  # inside the threat; stretched by `radius`, its change fools the victim
+    loss: Tensor
+    search: texture.State
+    misses: Tensor  # [N]: gratings that failed, before the first one fooled
+    radius: Tensor  # [N]: over epsilon, or 0 until a grating has fooled
+    stride: Tensor  # [N]
+
+
+@dataclass(frozen=True)
+class LabelTexture(Method[State]):
+    """Our attack from labels alone: finds a grating that fools, then patches it as it fades."""
+
+    needs_scores: ClassVar[bool] = False
+
+    def resolve(self, threat: Threat, targeted: bool) -> Self:
+        self.require_threat(threat, Linf, L2)
+        self.require_no_target(targeted)
+        return self
+
+    def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
+        search = _texture(threat).init(oracle, threat, rng)
+        misses, radius = torch.zeros_like(oracle.goal.labels), torch.zeros_like(search.loss)
+        return State(search.image, search.loss, search, misses, radius, radius + STRIDE)
+
+    def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
+        clean, walking, opening = oracle.clean, state.radius > 0, Texture.opening
+        # Until one fools, Texture is kept in its opening, where a grating fills the image.
+        steps = torch.where(walking, state.search.steps[:, 0], state.misses % opening)
+        search = state.search._replace(steps=steps[:, None], loss=torch.zeros_like(state.loss))
+        move = _texture(threat).propose(search, oracle, threat, rng)
+
+        rounds = ((state.misses - opening) // ROUND + 1).clamp(min=0).double()
+        radius = torch.where(walking, state.radius * (1 - state.stride), GROWTH**rounds)
+        radius = radius.clamp(1, FARTHEST)
+        stretched = clean.lerp(move.image, spread(radius, clean).to(clean.dtype)).clamp_(0, 1)
+        answer = oracle.explore(blend(radius == 1, move.image, stretched))
+
+        kept, gain = answer.fooled, 2 * answer.fooled.double() - 1
+        verdict = answer._replace(images=move.image, scores=oracle.clean_scores, loss=gain)
+        search = _texture(threat).update(search, move, verdict, oracle, answer.answered)
+        stride = state.stride * torch.where(kept, FASTER, SLOWER)
+        stuck = state.radius * torch.where(stride < SHORTEST, RELAX, 1)
+        return State(
+            search.image,
+            torch.where(radius == 1, state.loss.maximum(answer.loss), state.loss),
+            search._replace(steps=search.steps.clamp(min=opening)),
+            state.misses + ~(walking | kept),
+            torch.where(kept, radius, stuck),
+            torch.where(walking, stride.clamp(SHORTEST, LONGEST), state.stride),
+        )
+
+
+def _texture(threat: Threat) -> Texture:
+    t = Texture().resolve(threat, targeted=False)
+    return Texture(size=t.size * SIZE)
