@@ -8,6 +8,8 @@ from typing import Any, TypedDict
 log = logging.getLogger(__name__)
 
 _WASTED = 0.01  # the share of queries with NaN from which they matter
+_RESISTED = 30  # queries, after which Auto has tested an image's answers
+_OFTEN = 0.25  # of those images; the tests err on a few of an ordinary victim's
 
 
 class Caution(TypedDict):
@@ -21,6 +23,7 @@ def count_signs(records: Iterable[Mapping[str, Any]]) -> Counter[str]:
     for record in records:
         signs.update(record.get("doubts", ()))
         signs["images"] += 1
+        signs["resisted"] += record["queries"] > _RESISTED
         signs["errors"] += record["status"] == "error"
         signs["queries"] += record["queries"]
         signs["failed_queries"] += record.get("failed_queries", 0)
@@ -33,12 +36,38 @@ def find_cautions(
     def some(code: str) -> str:
         return f"{signs[code]:,} of {signs['images']:,} images"
 
+    def often(code: str) -> bool:
+        return signs[code] >= max(_OFTEN * signs["resisted"], 2)
+
+    def among(code: str) -> str:
+        return f"{signs[code]:,} of the {max(signs['resisted'], signs[code]):,} hardest images"
+
     wasted = signs["failed_queries"] / max(signs["queries"], 1)
     flattered = "so the model may look more robust than it is"
+    adapted = "That costs queries, so the model may still look more robust than it is."
     texts = {
         "randomised": randomised
         and "The victim is randomised. A success fools it more than half the time, and testing "
         f"that costs queries. Noise misleads these attacks, {flattered}.",
+        "misleading_scores": (
+            often("misleading")
+            and f"The scores mislead: for {among('misleading')}, following them led away from a "
+            f"success. Auto then relied on labels and on the other classes' scores. {adapted}"
+        )
+        or (
+            often("rescaled")
+            and f"The scores mislead: for {among('rescaled')}, each answer had a random factor. "
+            f"Auto divided it out. {adapted}"
+        ),
+        "rough_scores": often("rough")
+        and f"Small changes are lost in noise or rounding for {among('rough')}. Auto took larger "
+        f"steps there. {adapted}",
+        "labels_only": signs["labels_only"]
+        and "The victim shows only labels. An attack learns little from each, so the model may "
+        "look more robust than it would with its scores or weights known.",
+        "cut_down_scores": signs["cut_down"]
+        and f"The victim shows only its best scores, or rounds them, and {some('cut_down')} "
+        f"survived. That hides an attack's small gains, {flattered}.",
         "saturated": signs["saturated"]
         and f"The scores are saturated for {some('saturated')}: a deciding one is exactly 0 or 1. "
         f"That hides an attack's progress, {flattered}.",

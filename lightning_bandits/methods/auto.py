@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from lightning_bandits.core.ledger import Flags
@@ -18,7 +17,7 @@ from lightning_bandits.core.rows import blend
 from lightning_bandits.core.threats import L2, Linf, Threat
 from lightning_bandits.methods import label_texture, linear_fit, surrogate
 from lightning_bandits.methods.branching import step_rows
-from lightning_bandits.methods.diagnosis.honesty import probe_honesty
+from lightning_bandits.methods.diagnosis.honesty import Best, probe_honesty
 from lightning_bandits.methods.diagnosis.linearity import probe_linearity
 from lightning_bandits.methods.diagnosis.smoothness import probe_smoothness
 from lightning_bandits.methods.label_texture import LabelTexture
@@ -30,7 +29,7 @@ from lightning_bandits.methods.views import Rescaled, Unshaped
 from lightning_bandits.priors.surrogates.ensemble import Ensemble, Surrogates
 from lightning_bandits.priors.transfer import SurrogateBasis
 
-ROUGH_PROBE = 0.7  # the fit's probes, where small ones drown
+ROUGH_PROBE = 0.45  # the fit's probes, where small ones drown
 _RESCALED = 2 * len(Turn)
 
 
@@ -149,23 +148,27 @@ class Auto(Method[State]):
         return LinearFit(guided) if guided else LinearFit()
 
 
+def _with_loss(search: Search, loss: Tensor) -> Search:
+    state = search.state
+    if isinstance(state, surrogate.State):
+        return search._replace(state=state._replace(search=state.search._replace(loss=loss)))
+    return search._replace(state=state._replace(loss=loss))
+
+
 def _test_smoothness(state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
     """If the scores have been rescaled, the search forgets its best loss, which was luck."""
     found = probe_smoothness(state.findings.smoothness, oracle, threat, rng)
-    search = state.search.state
-    guided = isinstance(search, surrogate.State)
-    plain = search.search if guided else search
-    loss = torch.where(found.rescaled, oracle.loss(oracle.clean_scores), plain.loss)
-    plain = plain._replace(loss=loss)
-    search = state.search._replace(state=search._replace(search=plain) if guided else plain)
-    return state._replace(search=search, findings=state.findings._replace(smoothness=found))
+    loss = oracle.loss(oracle.clean_scores).where(found.rescaled, state.search.state.loss)
+    findings = state.findings._replace(smoothness=found)
+    return state._replace(search=_with_loss(state.search, loss), findings=findings)
 
 
 def _test_honesty(state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
-    """On the fit's best image if it has begun, since the fit may have to turn round."""
+    """On the fit's move if it has begun, since the fit may have to turn round."""
     findings, fit, search = state.findings, state.fit, state.search.state
-    fitting = findings.linearity.linear & (fit.loss > oracle.loss(oracle.clean_scores))
-    image, loss = blend(fitting, fit.image, search.image), fit.loss.where(fitting, search.loss)
-    found = probe_honesty(findings.honesty, oracle, image, loss, findings.smoothness.jitter)
-    fit = linear_fit.turned_round(fit, found.backwards & fitting, oracle.clean)
+    fitted = findings.linearity.linear & (fit.queries > 0)
+    image, loss = blend(fitted, fit.move, search.image), fit.loss.where(fitted, search.loss)
+    best = Best(image, loss, findings.smoothness.jitter, fitted)
+    found = probe_honesty(findings.honesty, best, oracle)
+    fit = linear_fit.turned_round(fit, found.backwards, oracle.clean)
     return state._replace(fit=fit, findings=findings._replace(honesty=found))

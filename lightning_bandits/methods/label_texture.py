@@ -54,7 +54,10 @@ class LabelTexture(Method[State]):
         clean, walking, opening = oracle.clean, state.radius > 0, Texture.opening
         # Until one fools, Texture is kept in its opening, where a grating fills the image.
         steps = torch.where(walking, state.search.steps[:, 0], state.misses % opening)
-        search = state.search._replace(steps=steps[:, None], loss=torch.zeros_like(state.loss))
+        search = state.search._replace(
+            steps=torch.where(walking, opening + (steps - opening) * AGE, steps).long()[:, None],
+            loss=torch.zeros_like(state.loss),
+        )
         move = _texture(threat).propose(search, oracle, threat, rng)
 
         rounds = ((state.misses - opening) // ROUND + 1).clamp(min=0).double()
@@ -71,7 +74,7 @@ class LabelTexture(Method[State]):
         return State(
             search.image,
             torch.where(radius == 1, state.loss.maximum(answer.loss), state.loss),
-            search._replace(steps=search.steps.clamp(min=opening)),
+            search._replace(steps=torch.where(walking, steps + 1, opening)[:, None]),
             state.misses + ~(walking | kept),
             torch.where(kept, radius, stuck),
             torch.where(walking, stride.clamp(SHORTEST, LONGEST), state.stride),

@@ -27,6 +27,11 @@ PACE = 0.3  # the share of the way to the best move that the base goes in a roun
 SWEEP = 0.25  # Linf: the queries before the flips begin, over the number of pixel values
 PEAK = 4  # a probe's largest change of a pixel, over its usual one
 RIDGE = 1e-3
+LARGE = 0.1  # the probe from which the errors below matter
+SHARED = (
+    2  # large probes: the error that a round's answers share, as the base's noise, over the rest
+)
+TRUST = 0.5  # large probes: the share of a fitted gain that is not noise
 
 
 class State(NamedTuple):
@@ -112,7 +117,12 @@ class LinearFit(Method[State]):
         )
 
         state, hopeful = _learn(
-            state._replace(fit=fit, memory=memory), base, probes, oracle, threat
+            state._replace(fit=fit, memory=memory),
+            base,
+            probes,
+            oracle,
+            threat,
+            self.probe >= LARGE,
         )
         oracle.check(state.move, hopeful | ~probes.answered[:, -1])
         return state._replace(centre=state.centre.lerp(state.move, PACE))
@@ -133,15 +143,16 @@ class LinearFit(Method[State]):
 
 
 def _learn(
-    state: State, base: Answer, probes: Answer, oracle: Oracle, threat: Threat
+    state: State, base: Answer, probes: Answer, oracle: Oracle, threat: Threat, large: bool = False
 ) -> tuple[State, Tensor]:
     """The state with the new fit and its best move, and whether that should succeed, [N]."""
-    fit = _refit(state.fit, base, probes)
+    fit = _refit(state.fit, base, probes, large)
     slope = _rival_weights(oracle.loss_slope(base.scores), fit.classes).float()
     leads = _leads(base.scores.unsqueeze(1), fit.classes)[:, 0]
     if oracle.goal.targets is None:  # any one rival will do
         moves = _furthest(fit.gradients, oracle.clean, threat)
-        expected = leads + (fit.gradients * (moves - fit.base.unsqueeze(1))).flatten(2).sum(2)
+        gains = (fit.gradients * (moves - fit.base.unsqueeze(1))).flatten(2).sum(2)
+        expected = leads + (TRUST if large else 1) * gains
         margin, best = expected.max(1, keepdim=True)
         mix = torch.zeros_like(slope).scatter_(1, best, 1.0)
         move = moves.take_along_dim(spread(best, moves), 1)[:, 0]
@@ -156,7 +167,7 @@ def _learn(
     return known._replace(mix=mix, slope=slope, move=move), margin[:, 0] > 0
 
 
-def _refit(fit: Fit, base: Answer, probes: Answer) -> Fit:
+def _refit(fit: Fit, base: Answer, probes: Answer, large: bool) -> Fit:
     """The least change of the gradients that explains the answers: G + (Y − GAᵀ)(AAᵀ)⁻¹A."""
     usable = (probes.answered & base.answered.unsqueeze(1)).unsqueeze(2)
     steps = (probes.images - base.images.unsqueeze(1)).flatten(2).float().mul_(usable)
@@ -168,6 +179,8 @@ def _refit(fit: Fit, base: Answer, probes: Answer) -> Fit:
     gram = (steps @ steps.mT).double()
     lengths = gram.diagonal(dim1=1, dim2=2)
     lengths += RIDGE * lengths.amax(1, keepdim=True) + 1e-20
+    if large:
+        gram += SHARED * lengths.amax(1)[:, None, None] * (usable * usable.mT)
     weights, _ = torch.linalg.solve_ex(gram, missed)
     return fit._replace(
         gradients=gradients.baddbmm(weights.mT.float(), steps).view_as(fit.gradients),

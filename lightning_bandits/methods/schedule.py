@@ -59,12 +59,15 @@ class Findings(NamedTuple):
 
 def whose_turn(found: Findings, spent: Spent, fit_leads: Tensor, oracle: Oracle) -> Tensor:
     """A `Turn` for each row. The later of the rules below overrides the earlier."""
-    values, linear, misled = oracle.clean[0].numel(), found.linearity.linear, found.honesty.misled
+    values, linear = oracle.clean[0].numel(), found.linearity.linear
+    misled = found.honesty.misled | (found.honesty.stalled & ~linear & ~found.smoothness.noisy)
     turn = torch.full_like(spent.search, Turn.SEARCH)
 
     # The attack with the higher loss gets most queries, once the fit has had its start.
     started = linear | (spent.search > ANYWAY * values)
     owed = started & (spent.fit < HEAD_START * values**0.5 + BEHIND * spent.search)
+    # Large probes keep the fit's base half-way, where its loss is no measure of it.
+    fit_leads = fit_leads | (linear & found.smoothness.rough)
     fitting = torch.where(fit_leads, spent.search > BEHIND * spent.fit, owed)
     turn.masked_fill_(fitting, Turn.FIT)
     turn.masked_fill_(fitting & found.smoothness.rough, Turn.ROUGH_FIT)
@@ -75,7 +78,10 @@ def whose_turn(found: Findings, spent: Spent, fit_leads: Tensor, oracle: Oracle)
     turn.masked_fill_(rescuing & linear & ~found.smoothness.rough, Turn.UNSHAPED_FIT)
 
     if oracle.goal.targets is None and not oracle.level:
-        due = sum(spent) >= PATIENCE * 3**found.honesty.tests
+        tests = found.honesty.tests
+        due = torch.where(
+            linear, spent.fit >= PATIENCE * 2**tests, sum(spent) >= PATIENCE * 3**tests
+        )
         turn.masked_fill_(due & ~found.smoothness.rescaled, Turn.HONESTY)
     # Until two tests find the victim linear. The first to do so is repeated at once.
     tests, first = found.linearity.tests, max(FIRST_TEST * values**0.5, Texture.opening)

@@ -9,47 +9,51 @@ from lightning_bandits.core.oracle import Answer, Oracle
 
 STRETCHES = (1.5, 2.5, 4.0)
 RELAPSE = 0.25  # the share of its gain that the loss must give back
-LOG = []
+STALL = 0.01  # the share of its gain that an attack must have made since the last test
 
 
 class Honesty(NamedTuple):
     """Each field is [N]."""
 
     tests: Tensor
-    misled: Tensor
+    loss: Tensor  # the attack's, at the last test
+    stalled: Tensor  # it had hardly risen since the one before
+    misled: Tensor  # by any test so far
     backwards: Tensor  # the last test found a success the opposite way, and none this way
 
     @classmethod
     def unknown(cls, clean: Tensor) -> "Honesty":
         none = clean.new_zeros(len(clean), dtype=torch.long)
-        return cls(none, none > 0, none > 0)
+        return cls(none, none.double() - torch.inf, none > 0, none > 0, none > 0)
 
 
-def probe_honesty(
-    known: Honesty, oracle: Oracle, image: Tensor, loss: Tensor, jitter: Tensor
-) -> Honesty:
-    """Stretches the change of the best `image` so far, whose loss is `loss`, until it fools.
+class Best(NamedTuple):
+    """What an attack has reached."""
+
+    image: Tensor
+    loss: Tensor
+    jitter: Tensor  # how far noise moves a loss
+    fitted: Tensor  # the victim is nearly linear, and the image follows its fitted gradient
+
+
+def probe_honesty(known: Honesty, best: Best, oracle: Oracle) -> Honesty:
+    """Stretches the best image's change until it fools.
 
     If the scores are honest, only the threat holds the attack back, and the loss goes on rising.
-    Shaped scores lead to a false summit, beyond which it falls.
+    Shaped scores lead to a false summit, beyond which it falls, or lead the wrong way altogether.
     """
 
     def ask(stretch: float, rows: Tensor) -> Answer:
-        return oracle.explore(oracle.clean.lerp(image, stretch).clamp_(0, 1), rows)
+        return oracle.explore(oracle.clean.lerp(best.image, stretch).clamp_(0, 1), rows)
 
-    start = oracle.loss(oracle.clean_scores)
-    best, fooled, relapsed = loss, torch.zeros_like(known.misled), torch.zeros_like(known.misled)
-    rec = [known.tests, start, loss]
+    start, summit = oracle.loss(oracle.clean_scores), best.loss
+    fooled, misled = torch.zeros_like(known.misled), known.misled
     for stretch in STRETCHES:
         answer = ask(stretch, ~fooled)
-        rec.append(answer.loss)
-        fooled = fooled | answer.fooled
-        fell = best - answer.loss > RELAPSE * (best - start) + 3 * jitter
-        relapsed |= fell & answer.answered & (best > start)
-        best = torch.maximum(best, answer.loss)
-    a = ask(-STRETCHES[-1], relapsed & ~fooled)
-    backwards = a.fooled
-    LOG.append(torch.stack([*rec, a.loss], 1))
-    misled = known.misled | relapsed
-    oracle.note("misleading", misled)
-    return Honesty(known.tests + 1, misled, backwards)
+        fell = summit - answer.loss > RELAPSE * (summit - start) + 3 * best.jitter
+        misled = misled | (fell & answer.answered & (summit > start))
+        fooled, summit = fooled | answer.fooled, summit.maximum(answer.loss)
+    backwards = ask(-STRETCHES[-1], best.fitted & ~fooled).fooled
+    stalled = best.loss - known.loss <= STALL * (best.loss - start)
+    oracle.note("misleading", misled | backwards)
+    return Honesty(known.tests + 1, best.loss, stalled, misled | backwards, backwards)

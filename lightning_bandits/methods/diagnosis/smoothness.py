@@ -11,8 +11,8 @@ from lightning_bandits.core.threats import Threat
 from lightning_bandits.methods.diagnosis.linearity import both_ways, odd_and_even
 from lightning_bandits.methods.views import standardised
 
-SIZE = 0.01  # of the change, over the largest allowed
-UNEVEN = 0.1  # the even energy over the odd, above which the answers are not smooth
+SIZE = 0.003  # of the change, over the largest allowed
+UNEVEN = 0.2  # the even energy over the odd, above which the answers are not smooth
 SCALED = 0.01  # the most of the even energy that is left once a random factor is taken out
 
 
@@ -28,6 +28,10 @@ class Smoothness(NamedTuple):
     def unknown(cls, clean: Tensor) -> "Smoothness":
         none = clean.new_zeros(len(clean), dtype=torch.float64)
         return cls(none > 0, none > 0, none > 0, none)
+
+    @property
+    def noisy(self) -> Tensor:
+        return self.rough & (self.jitter > 0)
 
 
 def probe_smoothness(known: Smoothness, oracle: Oracle, threat: Threat, rng: Rng) -> Smoothness:
