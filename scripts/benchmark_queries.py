@@ -15,6 +15,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 from lightning_bandits.runs.intervals import interval, ratio_of_means
 from scripts.experiments import (
     attack_flags,
+    cost_figures,
     data_flags,
     paired_queries,
     parser_with_data,
@@ -70,9 +71,8 @@ def table_row(output: Path, name: str, side: str) -> list[str]:
     threat = f"{'L2' if row.ours.startswith('l2') else 'L∞'} {row.epsilon}"
     cells = [threat + ", random targets" * row.targeted, row.victim, f"{row.budget:,}"]
     cells.append(str(len(costs[0])))
-    for config, queries, cost in zip((row.baseline, getattr(row, side)), sides, costs, strict=True):
-        figures = f"{cost.mean():.1f}, {np.median(cost):g}, {np.mean(queries <= row.budget):.0%}"
-        cells.append(f"`{config}` {figures}")
+    for config, queries in zip((row.baseline, getattr(row, side)), sides, strict=True):
+        cells.append(f"`{config}` {cost_figures(queries, row.budget)}")
     return [*cells, ratio.format(".2f")]
 
 

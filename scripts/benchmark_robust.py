@@ -5,13 +5,12 @@ The models and their 200 test images are alpha-beta-CROWN's. Each attack's resul
 """
 
 import argparse
-import pkgutil
 import sys
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
@@ -20,7 +19,7 @@ import lightning_bandits as lb
 from lightning_bandits.report.plotting import line_style
 from lightning_bandits.runs.intervals import Values
 from lightning_bandits.victims.speed.allocator import keep_freed_memory
-from scripts.experiments import print_table
+from scripts.experiments import add_small_victims, keep_queries, print_table, read_arrays
 
 BUDGET, MARKS, WHITE_BOX = 5000, (1000, 5000), "white-box"
 
@@ -59,21 +58,11 @@ def method_for(attack: str, threat: lb.Threat) -> lb.Method:
     return ABLATION[attack] if attack in ABLATION else getattr(lb, attack)()
 
 
-def measure(options: argparse.Namespace, row: Row, attack: str) -> Values:
-    """Each image's queries to success: 0 if it is misclassified, and infinity if it survives."""
-    arrays = np.load(options.mnist if row.victim.startswith("mnist") else options.cifar)
-    images = torch.from_numpy(arrays["images"]).permute(0, 3, 1, 2).contiguous()
-    model, method = (
-        pkgutil.resolve_name(options.victims)(row.victim),
-        method_for(attack, row.threat),
-    )
-    budget = 3 * 9 * 40 if attack == WHITE_BOX else BUDGET
-    result = lb.run_attack(
-        model, images, torch.from_numpy(arrays["labels"]), method, row.threat, budget
-    )
-    if "error" in result.status:
-        sys.exit(f"{attack} on {row.victim} ended in errors.")
-    return np.where(np.array(result.status) == "survived", np.inf, result.queries.numpy())
+def measure(options: argparse.Namespace, row: Row, attack: str) -> lb.AttackResult:
+    data = read_arrays(options.mnist if row.victim.startswith("mnist") else options.cifar)
+    model, method = options.victims(row.victim), method_for(attack, row.threat)
+    budget = 3 * 9 * 40 if attack == WHITE_BOX else BUDGET  # starts, rivals and steps
+    return lb.run_attack(model, *data, method, row.threat, budget)
 
 
 def accuracy(queries: Values, limit: int = BUDGET) -> float:
@@ -125,19 +114,11 @@ def plot(results: dict[str, dict[str, Values]], path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--victims",
-        required=True,
-        help="MODULE.FUNCTION, from a name such as cifar_resnet2b to a model on pixels in [0, 1]",
-    )
-    for name in ("--cifar", "--mnist"):
-        words = "an .npz of images (uint8, channels last) and labels"
-        parser.add_argument(name, type=Path, required=True, help=words)
+    add_small_victims(parser, "--cifar", "--mnist")
     parser.add_argument("--attacks", nargs="*", default=ATTACKS, choices=ATTACKS, metavar="NAME")
     parser.add_argument("--output", type=Path, default=Path("runs/robust"))
     parser.add_argument("--plot", type=Path, help="such as docs/figures/robust.png")
     options = parser.parse_args()
-    options.output.mkdir(parents=True, exist_ok=True)
     keep_freed_memory()
 
     wanted = {WHITE_BOX, *options.attacks, *(PLOTTED if options.plot else ())}
@@ -145,9 +126,8 @@ def main() -> None:
     for attack in ATTACKS:
         for name, row in ROWS.items():
             path = options.output / f"{name}-{attack.replace(' ', '-')}.npy"
-            if attack in wanted and not path.exists():
-                np.save(partial := path.with_suffix(".part.npy"), measure(options, row, attack))
-                partial.replace(path)
+            if attack in wanted:
+                keep_queries(path, partial(measure, options, row, attack))
             if path.exists():
                 results[name][attack] = np.load(path)
                 if accuracy(results[name][attack]) < (row.proved or 0) - 1e-9:

@@ -1,14 +1,17 @@
 """What the experiment scripts share: their flags, resumable runs of `predict`, and tables."""
 
 import argparse
+import pkgutil
 import subprocess
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_bandits import AttackResult
 from lightning_bandits.data import ImageNetDataModule
 from lightning_bandits.runs.intervals import Values
 from lightning_bandits.runs.load import load_run
@@ -68,6 +71,45 @@ def paired_queries(*folders: Path) -> list[Values]:
     ]
     ids = sorted(set.intersection(*map(set, runs)))
     return [np.array([run[id_] for id_ in ids], float) for run in runs]
+
+
+def add_small_victims(parser: argparse.ArgumentParser, *sets: str, required: bool = True) -> None:
+    parser.add_argument(
+        "--victims",
+        type=pkgutil.resolve_name,
+        required=required,
+        help="MODULE.FUNCTION, from a name such as cifar_resnet2b to a model on pixels in [0, 1]",
+    )
+    for name in sets:
+        words = "an .npz of images (uint8, channels last) and labels"
+        parser.add_argument(name, type=Path, required=required, help=words)
+
+
+def read_arrays(path: Path) -> tuple[Tensor, Tensor]:
+    arrays = np.load(path)
+    images = torch.from_numpy(arrays["images"]).permute(0, 3, 1, 2).contiguous()
+    return images, torch.from_numpy(arrays["labels"])
+
+
+def keep_queries(path: Path, attack: Callable[[], AttackResult]) -> None:
+    """Stores each image's queries to success: 0 if it is misclassified, infinity if it survives.
+
+    Does nothing if `path` holds them already.
+    """
+    if path.exists():
+        return
+    if "error" in (result := attack()).status:
+        sys.exit(f"The attack for {path} ended in errors.")
+    queries = np.where(np.array(result.status) == "survived", np.inf, result.queries.numpy())
+    path.parent.mkdir(parents=True, exist_ok=True)
+    np.save(partial := path.with_suffix(".part.npy"), queries)
+    partial.replace(path)
+
+
+def cost_figures(queries: Values, budget: int) -> str:
+    """Cost, median and success."""
+    cost = np.minimum(queries, budget)
+    return f"{cost.mean():.1f}, {np.median(cost):g}, {np.mean(queries <= budget):.0%}"
 
 
 def print_table(heading: str, rows: list[list[str]]) -> None:

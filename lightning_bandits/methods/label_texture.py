@@ -18,11 +18,8 @@ GROWTH = 1.6  # of the radius, after each round of gratings that fails to fool
 ROUND = 3
 FARTHEST = 1e3  # radius, over epsilon
 STRIDE = 0.1  # the share of the radius that the first patch must save
-FASTER, SLOWER = 1.5, 0.9  # the stride's factors, after a patch is kept and after one isn't
+FASTER, SLOWER = 1.3, 0.88  # the stride's factors, after a patch is kept and after one isn't
 SHORTEST, LONGEST = 0.003, 0.3
-RELAX = 1.002
-AGE = 1.0
-SIZE = 1.0
 
 
 class State(NamedTuple):
@@ -54,10 +51,7 @@ class LabelTexture(Method[State]):
         clean, walking, opening = oracle.clean, state.radius > 0, Texture.opening
         # Until one fools, Texture is kept in its opening, where a grating fills the image.
         steps = torch.where(walking, state.search.steps[:, 0], state.misses % opening)
-        search = state.search._replace(
-            steps=torch.where(walking, opening + (steps - opening) * AGE, steps).long()[:, None],
-            loss=torch.zeros_like(state.loss),
-        )
+        search = state.search._replace(steps=steps[:, None], loss=torch.zeros_like(state.loss))
         move = _texture(threat).propose(search, oracle, threat, rng)
 
         rounds = ((state.misses - opening) // ROUND + 1).clamp(min=0).double()
@@ -70,17 +64,15 @@ class LabelTexture(Method[State]):
         verdict = answer._replace(images=move.image, scores=oracle.clean_scores, loss=gain)
         search = _texture(threat).update(search, move, verdict, oracle, answer.answered)
         stride = state.stride * torch.where(kept, FASTER, SLOWER)
-        stuck = state.radius * torch.where(stride < SHORTEST, RELAX, 1)
         return State(
             search.image,
             torch.where(radius == 1, state.loss.maximum(answer.loss), state.loss),
             search._replace(steps=torch.where(walking, steps + 1, opening)[:, None]),
             state.misses + ~(walking | kept),
-            torch.where(kept, radius, stuck),
+            torch.where(kept, radius, state.radius),
             torch.where(walking, stride.clamp(SHORTEST, LONGEST), state.stride),
         )
 
 
 def _texture(threat: Threat) -> Texture:
-    t = Texture().resolve(threat, targeted=False)
-    return Texture(size=t.size * SIZE)
+    return Texture().resolve(threat, targeted=False)
