@@ -34,8 +34,12 @@ METHODS = {
     "auto": lambda surrogate: lb.Auto(),
     "auto_surrogate": lambda surrogate: lb.Auto([surrogate]),
     "surrogate": lambda surrogate: lb.Surrogate([surrogate]),
+    "rays": lambda surrogate: lb.RayS(),
+    "label_texture": lambda surrogate: lb.LabelTexture(),
 }
-REFUSED = [("square", "masked")] + [(m, t) for m in ("simba", "gfcs") for t in ("linf", "masked")]
+FROM_LABELS = ("rays", "label_texture")  # they take no target, and ask outside the threat
+REFUSED = [("square", "masked"), ("rays", "l2")]
+REFUSED += [(m, t) for m in ("simba", "gfcs") for t in ("linf", "masked")]
 PAIRS = [(m, t) for m in METHODS for t in THREATS if (m, t) not in REFUSED]
 
 every_pair = pytest.mark.parametrize(("name", "threat_name"), PAIRS)

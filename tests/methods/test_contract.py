@@ -8,7 +8,16 @@ import torch
 import lightning_bandits as lb
 from lightning_bandits import run_attack
 from lightning_bandits.core.method import Method
-from tests.methods.cases import METHODS, REFUSED, THREATS, build, every_ball, every_pair, half_mask
+from tests.methods.cases import (
+    FROM_LABELS,
+    METHODS,
+    REFUSED,
+    THREATS,
+    build,
+    every_ball,
+    every_pair,
+    half_mask,
+)
 from tests.toys import Faulty, Watched, net, pictures, predictions
 
 BUDGET = 61
@@ -99,6 +108,10 @@ def test_constant_scores_survive_within_the_budget(name, threat_name, count, bud
 def test_a_targeted_success_reaches_its_target(name, threat_name):
     targets = net()(IMAGES.double()).topk(2).indices[:, 1]
     threat = type(THREATS[threat_name])(3 * THREATS[threat_name].epsilon)
+    if name in FROM_LABELS:
+        with pytest.raises(ValueError, match="target"):
+            run_attack(net(), IMAGES, LABELS, build(name), threat, 150, targets=targets)
+        return
     result = run_attack(net(), IMAGES, LABELS, build(name), threat, 150, targets=targets)
     assert result.success.any()
     assert (predictions(net(), result.adversarial) == targets)[result.success].all()
@@ -115,7 +128,9 @@ def test_under_uint8_every_query_could_be_uploaded_or_the_method_is_refused(name
     assert result.success.any()
     for clean, seen in zip(IMAGES, victim.by_owner(IMAGES), strict=True):
         assert torch.equal((seen.float() * 255).round() / 255, seen.float())
-        assert_inside(seen, clean[None], threat, slack=1e-7)
+        if name not in FROM_LABELS:
+            assert_inside(seen, clean[None], threat, slack=1e-7)
+    assert_inside(result.adversarial, IMAGES, threat, slack=1e-7)
 
 
 @every_ball
