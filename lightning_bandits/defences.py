@@ -183,7 +183,8 @@ class LabelsOnly(Defence):
 
 
 def _log_probabilities(logits: Tensor) -> Tensor:
-    """Probabilities that have already been cut down are not scaled up to a sum of 1 again."""
-    total = logits.logsumexp(1, keepdim=True)
-    cut = logits.isneginf().any(1, keepdim=True) & (total < 0.05)
-    return logits - total.masked_fill(cut, 0)
+    """Probabilities that have already been cut down or rounded are not scaled to a sum of 1."""
+    total, shares = logits.logsumexp(1, keepdim=True), logits.exp()
+    rounded = ((shares - shares.round(decimals=4)).abs() < 1e-12).all(1, keepdim=True)
+    cut = logits.isneginf().any(1, keepdim=True) | (rounded & (total > -0.25))
+    return logits - total.masked_fill(cut & (total < 0.05), 0)

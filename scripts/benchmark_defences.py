@@ -18,7 +18,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 import lightning_bandits as lb
 from lightning_bandits import defences
 from lightning_bandits.runs.intervals import Values, interval, ratio_of_means
-from lightning_bandits.victims import Classifier, Onnx
+from lightning_bandits.victims import Onnx
 from lightning_bandits.victims.speed.allocator import keep_freed_memory
 from scripts.experiments import (
     add_small_victims,
@@ -96,7 +96,7 @@ def cifar_table(options: argparse.Namespace) -> None:
 def imagenet_table(options: argparse.Namespace) -> None:
     @cache
     def subject() -> tuple[Callable, Tensor, Tensor]:
-        model = Classifier(Onnx(str(options.lite0), crop_pct=0.875, interpolation="bicubic"))
+        model = Onnx(str(options.lite0), crop_pct=0.875, interpolation="bicubic").load()
         return model, *correct_images(options, model, options.images)[1:3]
 
     rows = []

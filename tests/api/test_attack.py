@@ -60,10 +60,10 @@ def test_bad_images_are_refused_with_what_was_seen(images, message):
         ({"count": "some"}, "all, probes"),
         ({"method": lb.Square}, "an attack such as"),
         ({"model": "resnet18"}, "callable"),
-        ({"model": lambda x: logits(x).argmax(1)}, "labels, but these attacks need scores"),
-        ({"model": lambda x: logits(x).argmax(1).float()}, "labels, but these attacks need scores"),
+        ({"model": lambda x: logits(x).argmax(1)}, "labels, but .* need scores. Use Auto"),
+        ({"model": lambda x: logits(x).argmax(1).float()}, "labels, but .* need scores"),
         ({"model": lambda x: torch.eye(5)[logits(x).argmax(1)]}, "one-hot rows"),
-        ({"model": lambda x: logits(x).topk(3)}, "a score for every class"),
+        ({"model": lambda x: logits(x).softmax(1).topk(3).values}, "sorted.*class indices"),
         ({"model": lambda x: x}, r"scores \[N, K\]"),
     ],
 )

@@ -14,12 +14,13 @@ WEIGHT = noise(*SHAPE)
 
 def even(images):
     """Responds to a change's energy, whatever its sign, as an ordinary network does to texture."""
-    lead = ((images.double() - 0.5).square() * noise(*images.shape[1:])).flatten(1).sum(1) - 99
+    edges = images.double() - images.roll(1, -1)
+    lead = (edges.square() * noise(*images.shape[1:])).flatten(1).sum(1) - 99
     return torch.stack([0 * lead, lead], 1)
 
 
 def shares(state):
-    return (state.fit.queries / (state.fit.queries + state.search.queries)).tolist()
+    return (state.fit.queries / (state.fit.queries + state.searched)).tolist()
 
 
 @pytest.mark.parametrize(("threat", "order"), [(lb.Linf(0.02), 1), (lb.L2(0.5), 2)])
@@ -32,12 +33,14 @@ def test_it_fools_a_linear_victim_that_the_search_alone_calls_robust(threat, ord
 @pytest.mark.parametrize("threat", [lb.Linf(0.05), lb.L2(1.0)])
 def test_on_a_victim_that_is_not_linear_it_makes_textures_queries_and_a_few_tests(threat):
     image, seen = torch.full((1, 3, 32, 32), 0.5), []
-    for method, budget in ((lb.Auto(), 104), (lb.Texture(), 100)):
+    for method, budget in ((lb.Auto(), 112), (lb.Texture(), 100)):
         lb.run_attack(victim := Watched(even), image, FIRST, method, threat, budget)
         seen.append(victim.queries())
-    tests = [19, 20, 76, 77]
-    assert torch.equal(seen[0][[n for n in range(104) if n not in tests]], seen[1])
-    assert torch.allclose(seen[0][19] + seen[0][20], 2 * image[0])
+    smoothness, linearity, honesty = [19, 20], [21, 22, 81, 82], [34, 35, 36, 99, 100, 101]
+    tests = smoothness + linearity + honesty
+    assert torch.equal(seen[0][[n for n in range(112) if n not in tests]], seen[1])
+    for first in (19, 21, 81):
+        assert torch.allclose(seen[0][first] + seen[0][first + 1], 2 * image[0])
 
 
 def test_each_image_gets_its_own_verdict_and_the_same_as_it_would_alone():
@@ -48,28 +51,30 @@ def test_each_image_gets_its_own_verdict_and_the_same_as_it_would_alone():
     images = torch.cat([GREY - 0.3, GREY])
     both, ledger = fitted(victim, lb.Auto(), 50, images)
     alone, own_ledger = fitted(victim, lb.Auto(), 50, images[:1])
-    assert both.linearity.linear.tolist() == [True, False]
+    assert both.findings.linearity.linear.tolist() == [True, False]
     assert shares(both)[0] > 0.8
     assert shares(both)[1] == 0
     assert torch.equal(both.image[:1], alone.image)
-    counted = both.fit.queries + both.search.queries + 2 * both.linearity.tests
-    assert ledger.queries.tolist() == counted.tolist()
+    found = both.findings
+    counted = both.fit.queries + both.searched + 2 * (found.linearity.tests + 1)
+    honesty = ledger.queries - counted.numpy()
+    assert honesty.tolist() == (found.honesty.tests * torch.tensor([4, 3])).tolist()
     assert ledger.queries[0] == own_ledger.queries[0]
 
 
 def test_a_victim_that_only_seems_linear_gets_the_search_back():
     def deaf(images):
         large = (images - 0.5).abs().flatten(1).amax(1, keepdim=True) > 0.099
-        return torch.where(large, linear(WEIGHT, -99)(images), torch.tensor([0, -99.0]))
+        return torch.where(large, linear(WEIGHT, -99)(images), linear(WEIGHT / 1e3, -99)(images))
 
     state, _ = fitted(deaf, lb.Auto(), 600, threat=lb.Linf(0.1))
-    assert state.linearity.linear
+    assert state.findings.linearity.linear
     assert 0 < shares(state)[0] < 0.3
 
 
 def test_on_small_images_the_fit_gets_a_turn_whatever_the_verdict():
     state, _ = fitted(even, lb.Auto(), 120)
-    assert not state.linearity.linear
+    assert not state.findings.linearity.linear
     assert state.fit.queries > 0
 
 

@@ -1,0 +1,155 @@
+"""The forms in which deployed models answer are recognised, or refused."""
+
+import logging
+
+import pytest
+import torch
+from torch.nn.functional import one_hot
+
+import lightning_bandits as lb
+from lightning_bandits.core.feedback import Feedback
+from lightning_bandits.core.scores import Scorer
+from tests.toys import net, pictures, predictions
+
+CLASSES = 12
+MODEL, IMAGES = net(classes=CLASSES), pictures(8)
+LABELS = predictions(MODEL, IMAGES)
+
+
+def logits(images):
+    return 3 * MODEL(images.double()).detach()
+
+
+def top(scores, hidden, k=3):
+    best = scores.topk(k)
+    return torch.full_like(scores, hidden).scatter(1, best.indices, best.values)
+
+
+TOP_PROBABILITIES = {
+    "zeros": lambda z: top(z.softmax(1), 0),
+    "pair": lambda z: z.softmax(1).topk(3),
+    "swapped pair": lambda z: tuple(z.softmax(1).topk(3))[::-1],
+    "dict": lambda z: dict(zip(("scores", "ids"), z.softmax(1).topk(3), strict=True)),
+    "arrays": lambda z: [part.numpy() for part in z.softmax(1).topk(3)],
+    "percentages": lambda z: top(100 * z.softmax(1), 0),
+    "logarithms": lambda z: top(z.log_softmax(1), -torch.inf),
+}
+TOP_LOGITS = {
+    "infinity": lambda z: top(z, -torch.inf),
+    "huge": lambda z: top(z, -1e9),
+    "pair": lambda z: z.topk(3),
+}
+ONLY_LABELS = {
+    "integers": lambda z: z.argmax(1),
+    "column": lambda z: z.argmax(1, keepdim=True).int(),
+    "floats": lambda z: z.argmax(1).float(),
+    "list": lambda z: z.argmax(1).tolist(),
+    "one-hot": lambda z: one_hot(z.argmax(1), CLASSES),
+    "smoothed": lambda z: 0.9 * one_hot(z.argmax(1), CLASSES) + 0.1 / CLASSES,
+    "per cent": lambda z: 100.0 * one_hot(z.argmax(1), CLASSES),
+}
+
+
+def inspected(head, **settings):
+    (scorer := Scorer(lambda x: head(logits(x)), **settings)).inspect(IMAGES)
+    return scorer
+
+
+def attack(head, method=None, budget=80, **options):
+    victim = lambda x: head(logits(x))  # noqa: E731
+    return lb.run_attack(victim, IMAGES, LABELS, method or lb.Auto(), lb.Linf(), budget, **options)
+
+
+def assert_true_successes(result):
+    assert result.success.any()
+    assert (predictions(MODEL, result.adversarial) != LABELS)[result.success].all()
+
+
+@pytest.mark.parametrize("head", TOP_PROBABILITIES.values(), ids=TOP_PROBABILITIES)
+def test_top_k_probabilities_are_read_as_such(head):
+    scorer, best = inspected(head), logits(IMAGES).log_softmax(1).topk(3)
+    assert scorer.feedback == Feedback(shown=3)
+    torch.testing.assert_close(tuple(scorer(IMAGES).topk(3)), tuple(best))
+
+
+@pytest.mark.parametrize("head", TOP_LOGITS.values(), ids=TOP_LOGITS)
+def test_top_k_logits_stay_logits(head):
+    scorer = inspected(head)
+    assert scorer.feedback == Feedback(shown=3)
+    torch.testing.assert_close(tuple(scorer(IMAGES).topk(3)), tuple(logits(IMAGES).topk(3)))
+
+
+@pytest.mark.parametrize("head", [*TOP_PROBABILITIES.values(), *TOP_LOGITS.values()])
+@pytest.mark.parametrize("loss", ["margin", "cross_entropy"])
+def test_a_hidden_score_never_enters_a_loss_as_a_huge_number(head, loss):
+    seen = []
+
+    class Spy(lb.Square):
+        def step(self, state, oracle, threat, rng):
+            seen.append((state := super().step(state, oracle, threat, rng)).loss)
+            return state
+
+    attack(head, Spy(loss=loss), 20, targets=logits(IMAGES).argmin(1))
+    assert torch.cat(seen).abs().max() < 50
+
+
+@pytest.mark.parametrize("head", ONLY_LABELS.values(), ids=ONLY_LABELS)
+def test_every_form_of_labels_gives_the_same_attack(head):
+    result, expected = attack(head), attack(lambda z: z, outputs="labels")
+    assert_true_successes(result)
+    assert torch.equal(result.queries, expected.queries)
+    assert [caution["code"] for caution in result.cautions] == ["labels_only"]
+
+
+@pytest.mark.parametrize(
+    ("head", "said"),
+    [
+        (lambda z: z.softmax(1).round(decimals=2), "rounded to 2 decimals"),
+        (lambda z: (100 * z.softmax(1)).round(), "percentages"),
+        (lambda z: z.round(decimals=1), "every score, rounded to 1 decimal"),
+        (lambda z: top(z.softmax(1), 0, 5).round(decimals=2).float(), "at most 5 classes, rounded"),
+        (lambda z: z.argmax(1), "labels only"),
+    ],
+)
+def test_the_run_says_what_it_recognised(head, said, caplog):
+    with caplog.at_level(logging.INFO, "lightning_bandits"):
+        assert_true_successes(attack(head))
+    assert said in caplog.text
+
+
+@pytest.mark.parametrize("head", [lambda z: z, lambda z: (20 * z).float().softmax(1)])
+def test_whole_scores_are_not_taken_for_cut_down_ones(head):
+    assert inspected(head).feedback == Feedback()
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        lambda z: z.softmax(1).topk(5).values,
+        lambda z: z.topk(5).values,
+        lambda z: z.softmax(1).sort(descending=True).values,
+    ],
+)
+def test_sorted_scores_without_indices_are_refused(head):
+    with pytest.raises(ValueError, match=r"sorted.*class indices"):
+        attack(head)
+
+
+@pytest.mark.parametrize(
+    ("head", "options", "message"),
+    [
+        (lambda z: z.argmax(1), {"targets": 1}, "targeted attack needs scores"),
+        (lambda z: z.argmax(1), {"method": lb.Texture()}, "Use Auto"),
+        (lambda z: z.topk(3), {"targets": "random"}, "Set `classes`"),
+        (lambda z: z.argmax(1) + 2000, {}, "out of range. Set `classes`"),
+        (lambda z: z.argmax(1) * 0 - 1, {"outputs": "labels"}, "count from 0"),
+        (lambda z: z[:, 0], {"outputs": "labels"}, "not a whole number"),
+    ],
+)
+def test_what_the_answers_cannot_serve_is_refused(head, options, message):
+    with pytest.raises(ValueError, match=message):
+        attack(head, **options)
+
+
+def test_a_stated_number_of_classes_allows_random_targets():
+    assert "error" not in attack(lambda z: z.topk(3), targets="random", classes=CLASSES).status
