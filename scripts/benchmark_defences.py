@@ -29,7 +29,7 @@ from scripts.experiments import (
     read_arrays,
 )
 
-DEFENCES = {
+DEFENCES: dict[str, list[defences.Defence]] = {
     "none": [],
     "AAA-linear": [defences.AAALinear()],
     "AAA-sine": [defences.AAASine()],

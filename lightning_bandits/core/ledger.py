@@ -77,6 +77,11 @@ class Ledger(NamedTuple):
         """Every answer so far had the same margin."""
         return self.highest - self.lowest <= _STILL * np.abs(self.highest)
 
+    @property
+    def graded(self) -> Flags:
+        """The margins so far differ by more than their sign, which those of labels can't."""
+        return ~np.isclose(np.abs(self.highest), np.abs(self.lowest), rtol=_STILL, atol=0)
+
     def counted(self, rules: Rules) -> Counts:
         """The queries that the budget is about."""
         return self.queries if rules.count == "all" else self.probe_queries

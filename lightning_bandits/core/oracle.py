@@ -128,8 +128,10 @@ class Oracle:
         self._ledger.spent.fill(True)
 
     def motionless(self) -> Tensor:
-        """Bool [N]: every answer so far has had the same margin. No query."""
-        return to_device(self._ledger.motionless, self.clean.device)
+        """Bool [N]: no answer so far has told more than its label. No query."""
+        # A confident victim's rounded scores pass for one-hot rows, until an attack moves them.
+        still = ~self._ledger.graded if self.feedback.labels else self._ledger.motionless
+        return to_device(still, self.clean.device)
 
     def note(self, symptom: str, rows: Tensor) -> None:
         """Has the run's cautions count the mask `rows`, and no other row, for one of `SYMPTOMS`."""

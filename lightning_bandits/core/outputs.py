@@ -26,7 +26,7 @@ def unwrap(answer: Any, name: str = "The model", classes: int | None = None) -> 
     elif isinstance(answer, Mapping) and len(answer) == 1:
         (answer,) = answer.values()
     elif pair := _values_and_indices(answer):
-        return scattered(*(_as_tensor(part, name) for part in pair), classes)
+        return scattered(_as_tensor(pair[0], name), _as_tensor(pair[1], name), classes)
     elif isinstance(answer, tuple | list) and answer:
         if getattr(answer[0], "ndim", 0) >= 2:  # (logits, features)
             answer = answer[0]

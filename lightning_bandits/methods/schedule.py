@@ -53,8 +53,8 @@ class Findings(NamedTuple):
     def with_blindness(self, spent: Spent, oracle: Oracle) -> "Findings":
         if oracle.goal.targets is not None:  # labels alone wouldn't lead there
             return self
-        still = oracle.motionless() | oracle.feedback.labels
-        return self._replace(blind=self.blind | (still & (spent.search == Texture.opening)))
+        opened = spent.search == Texture.opening
+        return self._replace(blind=self.blind | (opened & oracle.motionless()))
 
 
 def whose_turn(found: Findings, spent: Spent, fit_leads: Tensor, oracle: Oracle) -> Tensor:

@@ -159,7 +159,7 @@ def choose_outputs(is_float: Mapping[str, bool], wanted: str | None) -> list[str
         candidates = [name for name in is_float if is_float[name]] or list(is_float)
         if len(candidates) == 1 or "logits" in candidates:
             wanted = candidates[0] if len(candidates) == 1 else "logits"
-    if wanted in is_float:
+    if wanted is not None and wanted in is_float:
         others = [name for name in is_float if not is_float[name]]
         return [wanted, *others] if is_float[wanted] and len(others) == 1 else [wanted]
     raise InputError(

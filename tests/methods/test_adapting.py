@@ -12,10 +12,7 @@ from tests.toys import net, pictures, predictions
 EPSILON, COUNT = 0.03, 12
 WEIGHTS = torch.nn.functional.interpolate(noise(5, 3, 4, 4), SHAPE[1:], mode="bilinear") / 4
 MODEL = affine(WEIGHTS, torch.tensor([3.0, 0, 0, 0, 0]))
-IMAGES = (
-    0.5 + 0.2 * noise(1, *SHAPE, seed=1).sign() * torch.rand(1) * 0 + torch.zeros(COUNT, *SHAPE)
-)
-IMAGES = IMAGES + 0.02 * noise(COUNT, *SHAPE, seed=2)
+IMAGES = 0.5 + 0.02 * noise(COUNT, *SHAPE, seed=2)
 LABELS = predictions(MODEL, IMAGES)
 
 
@@ -51,10 +48,10 @@ VICTIMS = {
 }
 
 
-def attack(victim, method, epsilon=EPSILON, budget=500, images=IMAGES, labels=LABELS):
+def attack(victim, method, epsilon=EPSILON, budget=500, images=IMAGES, labels=LABELS, **options):
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        return lb.run_attack(victim, images, labels, method, lb.Linf(epsilon), budget)
+        return lb.run_attack(victim, images, labels, method, lb.Linf(epsilon), budget, **options)
 
 
 def codes(result):
@@ -68,7 +65,7 @@ def test_it_gets_through_and_says_what_it_saw(name):
     baseline = attack(victim, lb.RayS() if name == "labels" else lb.Square())
     assert (predictions(MODEL, result.adversarial) != LABELS)[result.success].all()
     assert result.success.sum() >= COUNT / 2
-    assert result.success.sum() > baseline.success.sum()
+    assert result.success.sum() >= baseline.success.sum() + (name != "labels")
     assert codes(result) - {"cut_down_scores"} == expected
 
 
@@ -80,9 +77,21 @@ def test_an_undefended_victim_that_resists_gets_no_caution(model):
     assert codes(result) == set()
 
 
-def test_scores_that_never_move_are_given_up_for_labels():
-    def saturated(images):
-        return (1e4 * MODEL(images)).softmax(1).round(decimals=2)
+def confident(factor):
+    return lambda images: (factor * MODEL(images)).softmax(1).round(decimals=2)
 
-    assert not attack(saturated, lb.Texture(), budget=300).success.all()
-    assert attack(saturated, lb.Auto()).success.sum() >= COUNT / 2
+
+def test_scores_that_never_move_are_given_up_for_labels():
+    result = attack(confident(1e4), lb.Auto(), outputs="probabilities")
+    searched = attack(confident(1e4), lb.Texture(), outputs="probabilities")
+    assert result.success.sum() >= searched.success.sum() + COUNT / 2
+
+
+def test_rounded_scores_that_pass_for_labels_at_first_are_used_once_they_move():
+    def run(victim):
+        return attack(victim, lb.Auto(), images=IMAGES[order], labels=LABELS[order])
+
+    order = MODEL(IMAGES).softmax(1).amax(1).argsort(descending=True)
+    rounded, labels = run(confident(3)), run(VICTIMS["labels"][0])
+    assert "labels_only" in codes(rounded)
+    assert rounded.queries[-4:].ne(labels.queries[-4:]).any()

@@ -63,11 +63,13 @@ def test_each_image_gets_its_own_verdict_and_the_same_as_it_would_alone():
 
 
 def test_a_victim_that_only_seems_linear_gets_the_search_back():
-    def deaf(images):
-        large = (images - 0.5).abs().flatten(1).amax(1, keepdim=True) > 0.099
-        return torch.where(large, linear(WEIGHT, -99)(images), linear(WEIGHT / 1e3, -99)(images))
+    def edgy(images):
+        """A smooth change meets a gentle slope, and a fine texture gains far more."""
+        edges = images.double().diff(2, -1).square().flatten(1).sum(1)
+        lead = (images.double() - 0.5).flatten(1).sum(1) / 4 + (edges - 3).relu() - 9999
+        return torch.stack([0 * lead, lead], 1)
 
-    state, _ = fitted(deaf, lb.Auto(), 600, threat=lb.Linf(0.1))
+    state, _ = fitted(edgy, lb.Auto(), 900, threat=lb.Linf(0.1))
     assert state.findings.linearity.linear
     assert 0 < shares(state)[0] < 0.3
 

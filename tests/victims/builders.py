@@ -10,6 +10,8 @@ from onnx import helper, numpy_helper
 from PIL import Image
 from torch import nn
 
+from lightning_bandits.core.feedback import Feedback
+from lightning_bandits.core.scores import Scorer
 from lightning_bandits.victims import Classifier, Preprocessing
 
 PAGE = (Path(__file__).parents[2] / "docs/victims.md").read_text(encoding="utf-8")
@@ -38,6 +40,17 @@ def top_row_scores(pixels):
     return pixels[:, :, 0].mean(-1) @ torch.from_numpy(WEIGHTS)
 
 
+def assert_cut_down(victim, pixels, shown):
+    """`victim` shows the `shown` best of `top_row_scores`' probabilities, or its label if 1."""
+    (scorer := Scorer(victim, classes=victim.classes)).inspect(pixels)
+    found, best = scorer(pixels), top_row_scores(pixels).log_softmax(1).topk(shown)
+    assert scorer.feedback == (Feedback(labels=True) if shown == 1 else Feedback(shown=shown))
+    assert found.shape == (len(pixels), 5)
+    assert torch.equal(found.topk(shown).indices, best.indices)
+    if shown > 1:
+        torch.testing.assert_close(found.topk(shown).values.float(), best.values)
+
+
 def write_onnx(path, shape, *, last=False, dtype="float32", outputs=("scores",), weights=WEIGHTS):
     constants = {"weights": weights, "zero": np.array(0), "axis": np.array([2])}
     nodes = [
@@ -50,6 +63,7 @@ def write_onnx(path, shape, *, last=False, dtype="float32", outputs=("scores",),
         helper.make_node("MatMul", ["means", "weights"], ["scores"]),
         helper.make_node("Softmax", ["scores"], ["probabilities"]),
         helper.make_node("ArgMax", ["scores"], ["label"], axis=1, keepdims=0),
+        helper.make_node("TopK", ["probabilities", "axis"], ["best", "indices"]),
     ]
 
     def declare(name, kind, dimensions):
@@ -60,7 +74,10 @@ def write_onnx(path, shape, *, last=False, dtype="float32", outputs=("scores",),
         nodes,
         "tiny",
         [declare("images", dtype, shape)],
-        [declare(name, "int64" if name == "label" else "float32", None) for name in outputs],
+        [
+            declare(name, "int64" if name in ("label", "indices") else "float32", None)
+            for name in outputs
+        ],
         [numpy_helper.from_array(value, name) for name, value in constants.items()],
     )
     opsets = [helper.make_opsetid("", 18)]

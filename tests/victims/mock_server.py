@@ -31,6 +31,7 @@ class MockServer(ThreadingHTTPServer):
         }
         self.faults, self.headers_seen, self.batches = [], [], []
         self.model, self.classes, self.version = top_row_scores, 5, "1"
+        self.shown = None  # or the k of a top-k answer; 1 for the label alone
         self.stopped = threading.Event()
         threading.Thread(target=self.serve_forever, args=(0.005,), daemon=True).start()
 
@@ -65,6 +66,11 @@ class _Handler(BaseHTTPRequestHandler):
         self.server.batches.append(pixels)
         scores = self.server.model(pixels)[:, : self.server.classes].numpy()
         arrays = [("label", "INT64", scores.argmax(1)), ("scores", "FP32", scores)]
+        if self.server.shown == 1:
+            arrays = arrays[:1]
+        elif self.server.shown:
+            best, indices = torch.tensor(scores).softmax(1).topk(self.server.shown)
+            arrays = [("indices", "INT64", indices.numpy()), ("best", "FP32", best.numpy())]
         binary = request.get("parameters", {}).get("binary_data_output")
         outputs = [
             {"name": name, "datatype": datatype, "shape": array.shape}

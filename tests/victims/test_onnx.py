@@ -5,7 +5,7 @@ import torch
 
 from lightning_bandits.errors import InputError
 from lightning_bandits.victims import Onnx
-from tests.victims.builders import WEIGHTS, images, top_row_scores, write_onnx
+from tests.victims.builders import WEIGHTS, assert_cut_down, images, top_row_scores, write_onnx
 
 
 @pytest.mark.parametrize("batch", ["n", 1, 4])
@@ -86,3 +86,9 @@ def test_the_runtime_meets_few_batch_shapes_and_no_extra_image(tmp_path, monkeyp
     scores = [victim(pixels[:count])[-1] for count in range(1, 41)]
     assert (set(sizes), sum(sizes)) == ({1, 2, 4, 8, 16, 32}, 40 * 41 / 2)
     torch.testing.assert_close(torch.stack(scores), victim(pixels))
+
+
+@pytest.mark.parametrize("outputs", [["best", "indices"], ["indices", "best"], ["label"]])
+def test_top_k_pairs_and_labels_are_read(outputs, tmp_path):
+    path = write_onnx(tmp_path / "m.onnx", ["n", 3, 6, 8], outputs=outputs)
+    assert_cut_down(Onnx(path, classes=5).load(), images(4, 3, 6, 8), min(len(outputs), 2))

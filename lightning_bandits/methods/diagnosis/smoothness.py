@@ -40,7 +40,7 @@ def probe_smoothness(known: Smoothness, oracle: Oracle, threat: Threat, rng: Rng
     clean, answered = oracle.clean_scores, there.answered & back.answered
     odd, even = odd_and_even(there.scores, back.scores, clean)
     plain_odd, plain_even = odd_and_even(
-        *(standardised(a.scores, clean) for a in (there, back)), clean
+        standardised(there.scores, clean), standardised(back.scores, clean), clean
     )
     uneven = answered & (even >= UNEVEN * odd)
     # With few classes, there is little else by which two answers could differ.

@@ -10,7 +10,7 @@ import torch
 from lightning_bandits.errors import InputError, VictimError
 from lightning_bandits.victims import KServe
 from lightning_bandits.victims.served import connection
-from tests.victims.builders import images, top_row_scores
+from tests.victims.builders import assert_cut_down, images, top_row_scores
 from tests.victims.mock_server import LENGTH, MockServer
 
 PIXELS = images(5, 3, 4, 6)
@@ -246,3 +246,10 @@ def test_a_fixed_batch_that_would_fill_the_memory_is_refused(server):
     server.metadata["/v2/models/m"]["inputs"][0]["shape"][0] = 10**9
     with pytest.raises(InputError, match="smaller batch"):
         KServe(server.url, "m").load()
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("shown", [1, 2])
+def test_top_k_pairs_and_labels_are_read(shown, binary, server):
+    server.shown = shown
+    assert_cut_down(KServe(server.url, "m", binary=binary, classes=5).load(), PIXELS, shown)
