@@ -13,7 +13,7 @@ from torch import Tensor, distributed
 from lightning_bandits.api.inputs import require_8_bit_neighbours
 from lightning_bandits.api.sizing import batch_size_for
 from lightning_bandits.core.cautions import Caution, count_signs, find_cautions, warn_of
-from lightning_bandits.core.defence import as_defences
+from lightning_bandits.core.defence import as_defences, require_storable
 from lightning_bandits.core.engine import Engine, Step
 from lightning_bandits.core.isolation import full_float32, ordinary_tensors
 from lightning_bandits.core.judge import Judge
@@ -117,6 +117,7 @@ class AttackModule(LightningModule):
         self.victim, self.threat, self.target = victim, self.rules.threat, target
         self.budget, self.count, self.pixels, self.tiles = budget, count, pixels, tiles
         self.defences = as_defences(defences) or None
+        require_storable(self.defences or ())
         self.randomised, self.clip_probes = randomised, clip_probes
         self.tuned, self.seed, self.batch_size = tuned, seed, batch_size
         self.outputs = victim.outputs if isinstance(victim, Victim) else outputs

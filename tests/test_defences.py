@@ -12,6 +12,7 @@ import lightning_bandits as lb
 from lightning_bandits import defences as d
 from lightning_bandits import load_run
 from lightning_bandits.__main__ import main
+from lightning_bandits.cli.predict import build_parser
 from tests.commands import assert_same_run, predict, records, scalars, summary, verify
 from tests.toys import Watched, net, pictures, predictions
 
@@ -149,3 +150,48 @@ def test_verify_fails_once_the_stored_defence_is_another(toy_data, tmp_path):
 def test_a_run_behind_labels_carries_its_caution(toy_data, tmp_path):
     assert defended(toy_data, tmp_path, "[LabelsOnly]") == 0
     assert [caution["code"] for caution in summary(tmp_path)["cautions"]] == ["labels_only"]
+
+
+def read(*flags):
+    return build_parser().read(["--config=linf_auto", *flags]).model.defences
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["=[InputNoise, TopK]", ".sigma=5/255", ".k=3"],
+        ["=InputNoise, TopK", ".k=3", ".init_args.sigma=5/255"],
+        ["=JPEG", "=InputNoise", ".sigma=5/255", "+=TopK", ".k=3"],
+        ["=[{class_path: InputNoise, sigma: 5/255}, {class_path: TopK, init_args: {k: 3}}]"],
+    ],
+)
+def test_each_way_to_write_the_list_means_the_same(flags):
+    found = read(*(f"--model.defences{flag}" for flag in flags))
+    assert found == (d.InputNoise(5 / 255), d.TopK(3))
+
+
+@pytest.mark.parametrize("nothing", ["[]", "null", ""])
+def test_a_later_flag_takes_the_defences_away(nothing):
+    assert read("--model.defences=TopK", f"--model.defences={nothing}") is None
+
+
+class Forgetful(d.Defence):
+    def __init__(self, strength: float = 1.0):
+        self._strength = strength
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["=[input_noise]"], "Did you mean InputNoise"),
+        (["=[InputNoise(0.1)]"], "names no defence. Write"),
+        (["=[{TopK: 3}]"], "names no defence"),
+        (["=InputNoise", ".sigm=1"], "Did you mean sigma"),
+        ([".k=1"], "chosen so far"),
+        (["=torch.nn.ReLU"], "must be a subclass"),
+        (["=tests.test_defences.Forgetful"], "self.strength"),
+    ],
+)
+def test_a_mistyped_list_names_the_fix(flags, message):
+    with pytest.raises(ValueError, match=message):
+        read(*(f"--model.defences{flag}" for flag in flags))

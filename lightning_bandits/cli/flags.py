@@ -7,29 +7,19 @@ inherit Bandits' loss, and L2 an epsilon of 0.05. It also can't tell the nearest
 import inspect
 import json
 import logging
-import pkgutil
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import lightning_bandits
-from lightning_bandits import victims
+from lightning_bandits.cli.classes import CHOICES, DEFENCES, find_class
 from lightning_bandits.cli.configs import find_config, parse_yaml, read_config, require_yaml_limits
+from lightning_bandits.cli.defences import DefenceList
 from lightning_bandits.cli.plain import nearest
-from lightning_bandits.core.method import Method
-from lightning_bandits.core.threats import Threat
 from lightning_bandits.errors import InputError
 from lightning_bandits.runs.describe import class_path
 
 log = logging.getLogger(__name__)
 
-CHOICES: dict[str, type] = {
-    "model.victim": victims.Victim,
-    "model.method": Method,
-    "model.threat": Threat,
-}
-# Released configs may hold these: --print_config wrote the path of a class's own module.
-_MOVED = {"lightning_bandits.victims.kserve.KServe": "KServe"}
 _OPEN = ("trainer.callbacks", "trainer.logger")  # their classes' settings are not known here
 _SWITCHES = ("-h", "--help", "--print_config")  # they take no value
 
@@ -50,8 +40,9 @@ def as_flags(
         ignored: Settings that a config may hold for another command.
         refused: Settings that can't be honoured, each with what to use instead.
     """
-    classes = {choice: _find_class(choice, name) for choice, name in defaults.items()}
+    classes = {choice: find_class(choice, name) for choice, name in defaults.items()}
     flags: list[tuple[str, str | None]] = []
+    defences = DefenceList()
     for name, value, origin in _settings(argv):
         name = name.replace(".init_args.", ".")
         choice = ".".join(name.split(".")[:2])
@@ -59,8 +50,11 @@ def as_flags(
             continue
         if (instead := refused.get(choice.removesuffix("+"))) is not None:
             raise InputError(f"{origin}{choice} doesn't apply to an attack. {instead}")
+        if DEFENCES in known and value is not None and defences.takes(name):
+            defences.add(name, value)
+            continue
         if name in classes and value is not None:
-            kind = _find_class(name, value)
+            kind = find_class(name, value)
             if kind is not classes[name]:
                 _warn_if_method_is_left_behind(name, flags)
                 flags = [flag for flag in flags if not flag[0].startswith(f"{name}.")]
@@ -75,6 +69,8 @@ def as_flags(
             )
         require_yaml_limits(value or "", f"{origin}{name}")
         flags.append((name, value))
+    if defences.chosen:
+        flags.append((DEFENCES, defences.as_json()))
     # Without `discard`, the default class's settings would carry over too.
     flags[:0] = [(f"{c}:discard", class_path(kind)) for c, kind in classes.items()]
     return [f"--{name}" if value is None else f"--{name}={value}" for name, value in flags]
@@ -131,42 +127,6 @@ def _flatten(value: Any, name: str, origin: str) -> Iterator[tuple[str, str | No
             raise InputError(
                 f"{origin}{name} has a key that isn't text. Put it in quotes."
             ) from None
-
-
-def _find_class(choice: str, name: str) -> type:
-    name = _MOVED.get(name, name)
-    package = victims if choice == "model.victim" else lightning_bandits
-    exported = {export: getattr(package, export) for export in package.__all__}
-    kinds = {key: kind for key, kind in exported.items() if _is_kind(kind, CHOICES[choice])}
-    if "." in name:
-        try:
-            kinds[name] = pkgutil.resolve_name(name)
-        except (ImportError, AttributeError, ValueError) as error:
-            raise InputError(
-                f"--{choice}: can't import {name}: {error}. Write MODULE.CLASS, for a module that "
-                "is installed or in the working directory."
-            ) from None
-        _require_kind(choice, name, kinds[name])
-    if name not in kinds:
-        hint = f" For a timm model, write --{choice}.name {name}." * (package is victims)
-        raise InputError(
-            f"--{choice} has no choice {name!r}. Did you mean {nearest(name, kinds)}? "
-            f"The choices are {', '.join(kinds)}.{hint}"
-        )
-    return kinds[name]
-
-
-def _require_kind(choice: str, name: str, kind: Any) -> None:
-    base = CHOICES[choice]
-    if not (isinstance(kind, type) and issubclass(kind, base)):
-        raise InputError(f"--{choice} {name} must be a subclass of {class_path(base)}.")
-    if inspect.isabstract(kind):
-        missing = " and ".join(sorted(kind.__abstractmethods__))  # type: ignore[attr-defined]
-        raise InputError(f"--{choice} {name} must define {missing}, as every {base.__name__} does.")
-
-
-def _is_kind(kind: object, base: type) -> bool:
-    return isinstance(kind, type) and issubclass(kind, base) and not inspect.isabstract(kind)
 
 
 def _settings_of(classes: dict[str, type]) -> Iterator[str]:

@@ -6,7 +6,8 @@ from typing import NoReturn
 from jsonargparse import ArgumentParser, Namespace
 from jsonargparse.typing import register_type
 
-from lightning_bandits.cli.flags import CHOICES, as_flags
+from lightning_bandits.cli.classes import CHOICES
+from lightning_bandits.cli.flags import as_flags
 from lightning_bandits.core.threats import Pixels
 from lightning_bandits.data import ImageNetDataModule
 from lightning_bandits.errors import InputError

@@ -1,5 +1,6 @@
 """What every simulated defence is."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -38,6 +39,17 @@ def as_defences(defences: Sequence[Defence] | None) -> tuple[Defence, ...]:
             f"defences must be a list such as [InputNoise(0.02), TopK(5)], not {defences!r}."
         )
     return tuple(defences)
+
+
+def require_storable(defences: Sequence[Defence]) -> None:
+    """A run records a defence's settings from its attributes, and rebuilds it from them."""
+    for defence in defences:
+        for name, parameter in inspect.signature(type(defence)).parameters.items():
+            if not (str(parameter).startswith("*") or hasattr(defence, name)):
+                raise InputError(
+                    f"{type(defence).__name__} doesn't keep its setting {name}, so a run couldn't "
+                    f"store it. Keep it as self.{name}, or make the class a dataclass."
+                )
 
 
 def defend_images(defences: Sequence[Defence], images: Tensor, rng: Rng) -> Tensor:

@@ -18,12 +18,13 @@ from scripts.experiments import print_table
 METHODS: tuple[lb.Method, ...] = (
     lb.Square(), lb.Texture(), lb.Bandits(), lb.NES(), lb.LeastSquares(),
     lb.FiniteDifferences(tile=8), lb.SimBA(), lb.PGD(), lb.FGSM(), lb.LinearFit(), lb.Auto(),
+    lb.RayS(), lb.LabelTexture(),
 )  # fmt: skip
 CASES = [
     (method, threat)
     for method in METHODS
     for threat in (lb.Linf(1e-3), lb.L2(1e-2))
-    if not (isinstance(method, lb.SimBA) and isinstance(threat, lb.Linf))
+    if (type(method), type(threat)) not in ((lb.SimBA, lb.Linf), (lb.RayS, lb.L2))
 ]
 _SYNCS = frozenset(
     "item tolist cpu numpy nonzero masked_select unique equal __bool__ __int__ __float__ "
