@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from lightning_bandits import load_run
 from lightning_bandits.__main__ import main
 from lightning_bandits.cli.predict import build_parser
 from tests.commands import REPO, logged, predict, records
@@ -112,3 +113,16 @@ def test_an_attack_of_your_own_runs_beside_square(toy_data, tmp_path, monkeypatc
     assert "share: 0.2" in Path("runs/mine/config.yaml").read_text()
     assert any(line["status"] == "fooled" for line in records(Path("runs/mine")))
     assert main(["verify", "runs/mine", "--allow_import"]) == 0
+
+
+def test_the_page_on_defences_runs(toy_data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [entry for entry in sys.path if entry])
+    Path("my_defence.py").write_text(blocks("docs/defences.md", "python")[0])
+    for line in "".join(blocks("docs/defences.md", "bash")).replace("\\\n", "").splitlines():
+        words = shlex.split(line)[3:]
+        assert main(words + toy_flags(toy_data) * (words[0] == "predict")) == 0
+    assert "k: 3" in Path("runs/top3/config.yaml").read_text()
+    assert "sigma: 0.05" in Path("runs/mine/config.yaml").read_text()
+    assert load_run("runs/mine").manifest["victim"]["randomised"]
+    assert "behind TopK and Rounding" in Path("report.html").read_text()

@@ -110,7 +110,9 @@ def require_same_answers(run: Run, module: AttackModule, data: ImageNetDataModul
             try:
                 module.auditor.compare(fingerprint)
             except VictimChanged:
-                raise _another_run(run, _OTHER_ANSWERS) from None
+                then, now = run.manifest["victim"]["outputs"], module.auditor.scorer.outputs
+                reread = f"the victim's outputs were read as {then}, and are now read as {now}"
+                raise _another_run(run, _OTHER_ANSWERS if then == now else reread) from None
         elif not (module.auditor.randomised or run.manifest["victim"]["randomised"]):
             _replay(run, module, data)
 
