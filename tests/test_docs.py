@@ -121,7 +121,8 @@ def test_the_page_on_defences_runs(toy_data, tmp_path, monkeypatch):
     Path("my_defence.py").write_text(blocks("docs/defences.md", "python")[0])
     for line in "".join(blocks("docs/defences.md", "bash")).replace("\\\n", "").splitlines():
         words = shlex.split(line)[3:]
-        assert main(words + toy_flags(toy_data) * (words[0] == "predict")) == 0
+        toys = {"predict": toy_flags(toy_data), "verify": ["--allow_import"]}
+        assert main(words + toys.get(words[0], [])) == 0
     assert "k: 3" in Path("runs/top3/config.yaml").read_text()
     assert "sigma: 0.05" in Path("runs/mine/config.yaml").read_text()
     assert load_run("runs/mine").manifest["victim"]["randomised"]
