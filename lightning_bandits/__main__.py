@@ -8,9 +8,9 @@ from importlib import import_module
 
 from lightning_bandits import __version__
 from lightning_bandits.cli.plain import nearest
-from lightning_bandits.cli.wording import with_flags
 from lightning_bandits.errors import InputError, explain
 from lightning_bandits.jobs.signals import stoppable
+from lightning_bandits.wording import with_flags
 
 COMMANDS = {
     "predict": "Attack images, and store the results in a run folder.",

@@ -9,6 +9,10 @@ class InputError(ValueError):
     """Bad input or settings. The message names the cause and the fix. Exit status 2."""
 
 
+class NoGradients(InputError):
+    """A white-box method met a victim that has none."""
+
+
 class VictimError(RuntimeError):
     """The victim stopped answering. The run can be resumed. Exit status 3."""
 

@@ -19,6 +19,7 @@ from lightning_bandits.core.isolation import full_float32, ordinary_tensors
 from lightning_bandits.core.judge import Judge
 from lightning_bandits.core.method import Method, require_feedback, require_precision, settle
 from lightning_bandits.core.outcomes import Outcome
+from lightning_bandits.core.outputs import UNCOUNTED
 from lightning_bandits.core.readings import OUTPUTS, Outputs
 from lightning_bandits.core.rules import Count, PixelKind
 from lightning_bandits.core.scores import Model
@@ -29,7 +30,7 @@ from lightning_bandits.data import Batch, ImageNetDataModule
 from lightning_bandits.data.loaders import LoaderReader
 from lightning_bandits.data.loading import Batches
 from lightning_bandits.defences import Defence
-from lightning_bandits.errors import InputError, TurnedRandom
+from lightning_bandits.errors import InputError, NoGradients, TurnedRandom
 from lightning_bandits.methods.auto import Auto
 from lightning_bandits.methods.bandits import Bandits
 from lightning_bandits.methods.linear_fit import LinearFit
@@ -144,7 +145,9 @@ class AttackModule(LightningModule):
         require_precision(self.method, dtype)
         self.seed, self.precision_dtype, self.data = seed, dtype, data
         self.opened, self._tuning_passes, self.tally = None, 0, Tally()
-        self.classifier = load_victim(self.victim, device, dtype == torch.float64)
+        self.classifier = load_victim(
+            self.victim, device, dtype == torch.float64, data.own_shape() if data else None
+        )
         if data is not None:
             answering = self.randomised, self.defences or ()
             self._accept(data.open_with(self.classifier, self.outputs, seed, device, *answering))
@@ -211,6 +214,8 @@ class AttackModule(LightningModule):
         outcomes = []
         with full_float32(), ordinary_tensors():
             for outcome in self._attack(batch, batch_idx):
+                if self.data and self.data.enlarged:
+                    outcome = outcome._replace(doubts=(*outcome.doubts, "enlarged"))
                 self._mind_randomness()
                 self.tally.count(outcome.status, self.engine.in_flight if self.engine else 0)
                 for hook in self._hooks["on_image_end"]:
@@ -245,6 +250,11 @@ class AttackModule(LightningModule):
         return values if self.trainer.is_global_zero else []
 
     @property
+    def class_names(self) -> list[str] | None:
+        """For showing: the victim's, or else the data's."""
+        return (self.data and self.data.names) or self.classifier.class_names
+
+    @property
     def audit_passes(self) -> int:
         """Images that the victim saw besides the queries and one clean prediction for each."""
         audited = self.opened.scorer.passes - self.tally.clean_passes if self.opened else 0
@@ -257,7 +267,7 @@ class AttackModule(LightningModule):
         require_precision(self.method, classifier.pixel_dtype)
         require_feedback(self.method, opened.scorer, classes, self.target)
         if self.method.white_box and not classifier.differentiable:
-            raise InputError(
+            raise NoGradients(
                 f"{type(self.method).__name__} is white-box, and {classifier.name} has no "
                 "gradients. Use a black-box method, such as Auto."
             )
@@ -266,6 +276,9 @@ class AttackModule(LightningModule):
             raise InputError(
                 f"`target` {self.target} is not among the victim's classes, 0 to {classes - 1}."
             )
+        known = "an unknown number of" if classes == UNCOUNTED else f"{classes:,}"
+        shape = " x ".join(map(str, sample.shape[1:]))
+        log.info("The victim gets images of %s, and has %s classes.", shape, known)
         self.white_box = self.method.white_box or self._has_itself_as_surrogate(opened)
 
     def _start(self, opened: Opened) -> Engine:
@@ -273,7 +286,9 @@ class AttackModule(LightningModule):
         scorer, self._known_random = auditor.scorer.through(classifier), auditor.randomised
         if not (self.method.white_box or auditor.randomised):
             dtype = self.precision_dtype if self.precision_dtype.itemsize < 4 else torch.float32
-            tuned = tune(classifier, sample, dtype, self.tuned)
+            tuned = tune(
+                classifier, sample[: 1 if scorer.pass_size == 1 else None], dtype, self.tuned
+            )
             scorer, self._tuning_passes = scorer.through(tuned.forward), tuned.passes
             scorer.half_precision |= dtype.itemsize < 4
             log.info("Queries run on %s: %s.", self.device.type, tuned.description)

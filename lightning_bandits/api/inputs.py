@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,10 @@ from lightning_bandits.victims import Classifier
 
 
 def _as_tensor(values: Any, name: str) -> Tensor:
+    if isinstance(values, np.ndarray) and not (
+        values.flags.c_contiguous and values.flags.writeable
+    ):
+        values = values.copy()  # torch refuses negative strides, and warns of read-only arrays
     try:
         return values.detach() if isinstance(values, Tensor) else torch.as_tensor(values)
     except (TypeError, ValueError, RuntimeError):
@@ -64,6 +69,11 @@ def as_scoring(model: Model, images: Tensor) -> tuple[Model, torch.device, torch
     if not callable(model):
         raise InputError(f"model must be callable on images, and a {type(model).__name__} is not.")
     weight = first_weight(model)
+    if (kind := (images if weight is None else weight).device.type) not in ("cpu", "cuda"):
+        raise InputError(
+            f"The losses need float64, which {kind} lacks. Move the model and the images to the "
+            f"CPU, or give a function such as lambda x: model(x.to({kind!r})).cpu()."
+        )
     if isinstance(model, Classifier):
         return model, (images if weight is None else weight).device, model.pixel_dtype
     if weight is None:

@@ -76,7 +76,7 @@ def manifest_of(module: AttackModule) -> dict[str, Any]:
             "shape": list(sample.shape[1:]),
             "outputs": auditor.scorer.outputs,
             "randomised": auditor.randomised,
-            "class_names": classifier.class_names,
+            "class_names": module.class_names,
         },
         "inputs": inputs_of(module.method, module.threat, sample),
     }

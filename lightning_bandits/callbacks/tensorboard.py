@@ -45,7 +45,7 @@ class TensorBoardDashboard(Observer):
 
     def on_image_end(self, module: AttackModule, outcome: Outcome) -> None:
         if outcome.example is not None and outcome.clean is not None:
-            record, names = outcome._asdict(), module.classifier.class_names
+            record, names = outcome._asdict(), module.class_names
             self._needed.append(counted(record, module.count))
             if len(self._needed) <= SHOWN:
                 images = outcome.clean, outcome.example

@@ -33,6 +33,10 @@ def find_config(name: str) -> Path:
     return shipped[short]
 
 
+def is_shipped(name: str) -> bool:
+    return find_config(name).resolve().is_relative_to(shipped_configs().resolve())
+
+
 def read_config(path: Path) -> dict[str, Any]:
     config = parse_yaml(read_text(path), str(path))
     if not isinstance(config, dict):

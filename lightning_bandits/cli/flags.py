@@ -7,18 +7,26 @@ inherit Bandits' loss, and L2 an epsilon of 0.05. It also can't tell the nearest
 import inspect
 import json
 import logging
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from lightning_bandits.cli.classes import CHOICES, DEFENCES, find_class
-from lightning_bandits.cli.configs import find_config, parse_yaml, read_config, require_yaml_limits
+from lightning_bandits.cli.configs import (
+    find_config,
+    is_shipped,
+    parse_yaml,
+    read_config,
+    require_yaml_limits,
+)
 from lightning_bandits.cli.defences import DefenceList
 from lightning_bandits.cli.plain import nearest
 from lightning_bandits.errors import InputError
 from lightning_bandits.runs.describe import class_path
 
 log = logging.getLogger(__name__)
+
+Setting = tuple[str, str | None, str]  # its name, its value, and where it was written
 
 _OPEN = ("trainer.callbacks", "trainer.logger")  # their classes' settings are not known here
 _SWITCHES = ("-h", "--help", "--print_config")  # they take no value
@@ -43,8 +51,7 @@ def as_flags(
     classes = {choice: find_class(choice, name) for choice, name in defaults.items()}
     flags: list[tuple[str, str | None]] = []
     defences = DefenceList()
-    for name, value, origin in _settings(argv):
-        name = name.replace(".init_args.", ".")
+    for name, value, origin in _minding_resets(_settings(argv)):
         choice = ".".join(name.split(".")[:2])
         if choice in ignored and origin != "--":
             continue
@@ -76,7 +83,25 @@ def as_flags(
     return [f"--{name}" if value is None else f"--{name}={value}" for name, value in flags]
 
 
-def _settings(argv: Sequence[str]) -> Iterator[tuple[str, str | None, str]]:
+def _minding_resets(settings: Iterable[Setting]) -> Iterator[Setting]:
+    """Says so when a shipped config replaces a value that the user gave before it."""
+    own: dict[str, str | None] = {}
+    for name, value, origin in settings:
+        name, config = (
+            name.replace(".init_args.", "."),
+            origin.removeprefix("In ").removesuffix(", "),
+        )
+        if config.startswith("--") or not is_shipped(config):
+            own[name] = value
+        elif (earlier := own.pop(name, value)) != value:
+            log.warning(
+                "--config %s comes later, so it sets --%s to %s in place of your %s. To keep "
+                "yours, put that config first.", config, name, value, earlier,
+            )  # fmt: skip
+        yield name, value, origin
+
+
+def _settings(argv: Sequence[str]) -> Iterator[Setting]:
     """Each name and value in order, and where it was written."""
     words = list(argv)
     while words:
@@ -95,9 +120,7 @@ def _settings(argv: Sequence[str]) -> Iterator[tuple[str, str | None, str]]:
             yield name, value, "--"
 
 
-def _settings_in(
-    config: str, outer: tuple[Path, ...] = ()
-) -> Iterator[tuple[str, str | None, str]]:
+def _settings_in(config: str, outer: tuple[Path, ...] = ()) -> Iterator[Setting]:
     """A config's own `config:` key names another, which is read in its place."""
     path = find_config(config)
     if path.resolve() in outer:
@@ -109,7 +132,7 @@ def _settings_in(
             yield from _settings_in(value, (*outer, path.resolve()))
 
 
-def _flatten(value: Any, name: str, origin: str) -> Iterator[tuple[str, str | None, str]]:
+def _flatten(value: Any, name: str, origin: str) -> Iterator[Setting]:
     depth = len(name.replace(".init_args", "").split("."))
     is_section = depth == 1 or name.removesuffix(".init_args") in CHOICES
     if isinstance(value, dict) and is_section:

@@ -56,7 +56,7 @@ def main(argv: Sequence[str]) -> int:
         torch.device(accelerator_name(settings.trainer.accelerator)),
         settings.seed_everything,
     )
-    classifier = load_victim(settings.model.victim, device)
+    classifier = load_victim(settings.model.victim, device, shape=settings.data.own_shape())
     victim = settings.data.open_with(classifier, settings.model.victim.outputs, seed, device)
     if not victim.classifier.differentiable or victim.scorer.feedback.labels:
         raise InputError(f"A study needs gradients, and {victim.classifier.name} has none.")

@@ -29,8 +29,8 @@ from lightning_bandits.victims.opening import load_victim
 log = logging.getLogger(__name__)
 
 MOVABLE = (
-    "data.root", "data.labels", "data.meta", "model.victim.name", "model.victim.path",
-    "model.victim.checkpoint", "model.victim.url", "model.threat.mask",
+    "data.root", "data.labels", "data.meta", "data.class_names", "model.victim.name",
+    "model.victim.path", "model.victim.checkpoint", "model.victim.url", "model.threat.mask",
 )  # fmt: skip
 
 
@@ -76,6 +76,8 @@ def main(argv: Sequence[str]) -> int:
         for spec in config["model"].get("defences") or ()
     ]
     _announce(victim, options.allow_import)
+    if factory := config["data"].get("factory"):
+        _ask_first(f"import and run {factory}", options.allow_import)
     with _stored_settings("the data"):
         data = ImageNetDataModule(**config["data"] | {"allow_low_accuracy": True})
     on_gpu = config["trainer"]["accelerator"] == "cuda" and torch.cuda.is_available()
@@ -84,7 +86,7 @@ def main(argv: Sequence[str]) -> int:
         config["trainer"]["precision"] == "64",
     )
     with _stored_settings("the victim"):
-        classifier = load_victim(victim, device, float64)
+        classifier = load_victim(victim, device, float64, data.own_shape())
     opened = data.open_with(
         classifier,
         # A run that read top-k probabilities as logits stored its answers so.
@@ -116,8 +118,13 @@ def _verdict(mismatches: list[str], checked: str = "") -> int:
 
 def _apply_moves(config: dict[str, Any], options: argparse.Namespace) -> None:
     data, root = config["data"], getattr(options, "data.root")
-    for name in ("labels", "meta"):  # they may have moved along with the images
-        if root and data.get("root") and data.get(name) and not Path(data[name]).exists():
+    for name in ("labels", "meta", "class_names"):  # they may have moved along with the images
+        if (
+            root
+            and data.get("root")
+            and isinstance(data.get(name), str)
+            and not Path(data[name]).exists()
+        ):
             moved = Path(root).resolve() / os.path.relpath(data[name], data["root"])
             data[name] = str(moved.resolve()) if moved.exists() else data[name]
     for name in MOVABLE:
@@ -165,6 +172,8 @@ def _announce(victim: victims.Victim, allowed: bool) -> None:
         _ask_first(f"import and run {code}", allowed)
     elif isinstance(victim, victims.KServe) and os.environ.get(victim.token_env):
         _ask_first(f"send the token in ${victim.token_env} to {victim.url}", allowed)
+    elif isinstance(victim, victims.KServe) and victim.headers:
+        _ask_first(f"send the headers {', '.join(victim.headers)} to {victim.url}", allowed)
     else:
         source = getattr(victim, "url", None) or getattr(victim, "path", None)
         name = source or getattr(victim, "name", "")

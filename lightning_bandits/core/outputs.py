@@ -1,6 +1,7 @@
 """Finds the scores in whatever a model returns."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,20 @@ from lightning_bandits.errors import InputError
 UNCOUNTED = 1031
 
 
-def unwrap(answer: Any, name: str = "The model", classes: int | None = None) -> Tensor:
+def unwrap(
+    answer: Any, name: str = "The model", classes: int | None = None, single: bool = False
+) -> Tensor:
     """The scores of a tensor, an array, a tuple that begins with them, or a holder of `logits`.
 
     A pair of values and indices becomes rows of `classes` scores, with -inf for the absent ones.
+    The answer for a `single` image may have lost its batch dimension.
     """
+
+    def as_rows(part: Any) -> Tensor:
+        rows = _as_tensor(part, name)
+        squeezed = rows.shape[:1] != (1,) and max(rows.shape, default=1) == rows.numel()
+        return rows.reshape(1, -1) if single and squeezed else rows
+
     if hasattr(answer, "logits"):
         answer = answer.logits
     elif isinstance(answer, Mapping) and "logits" in answer:
@@ -26,13 +36,40 @@ def unwrap(answer: Any, name: str = "The model", classes: int | None = None) -> 
     elif isinstance(answer, Mapping) and len(answer) == 1:
         (answer,) = answer.values()
     elif pair := _values_and_indices(answer):
-        return scattered(_as_tensor(pair[0], name), _as_tensor(pair[1], name), classes)
+        return scattered(as_rows(pair[0]), as_rows(pair[1]), classes)
     elif isinstance(answer, tuple | list) and answer:
-        if getattr(answer[0], "ndim", 0) >= 2:  # (logits, features)
+        if getattr(answer[0], "ndim", 0) >= 2 - single:  # (logits, features)
             answer = answer[0]
         elif all(isinstance(row, Tensor) and row.shape == answer[0].shape for row in answer):
             answer = torch.stack(list(answer))
-    return _as_tensor(answer, name)
+    return as_rows(answer)
+
+
+def element_of(answer: Any, index: int | str, name: str) -> Any:
+    """The part of a tuple or a dict that `output_index` names."""
+    if isinstance(answer, Mapping) and index in answer:
+        return answer[index]
+    parts = list(answer.values()) if isinstance(answer, Mapping) else answer
+    if isinstance(parts, tuple | list) and isinstance(index, int):
+        with suppress(IndexError):
+            return parts[index]
+    held = f"a {type(answer).__name__}"
+    if isinstance(parts, tuple | list):
+        held = f"the keys {list(answer)}" if parts is not answer else f"{len(parts)} elements"
+    raise InputError(f"`output_index` is {index!r}, but {name} returns {held}. Count from 0.")
+
+
+def doubt_about(answer: Any) -> str | None:
+    """What to say if `unwrap` takes the first of several elements that could be the scores."""
+    if not isinstance(answer, tuple | list) or hasattr(answer, "logits"):
+        return None
+    shapes = [list(getattr(part, "shape", ())) for part in answer]
+    if len(shapes) < 2 or len(shapes[0]) < 2 or _values_and_indices(answer):
+        return None
+    return (
+        f"The model returns {len(shapes)} elements, of the shapes {shapes}. The first is taken for "
+        f"the scores of {shapes[0][1]:,} classes."
+    )
 
 
 def scattered(values: Tensor, indices: Tensor, classes: int | None) -> Tensor:
@@ -75,5 +112,6 @@ def _as_tensor(answer: Any, name: str) -> Tensor:
     except (TypeError, ValueError, RuntimeError):
         raise InputError(
             f"{name} returned a {type(answer).__name__} that is not an array of numbers. "
-            "These attacks need scores of shape [images, classes], or class indices."
+            "These attacks need scores of shape [images, classes], or class indices. If it holds "
+            "them among other things, set `output_index`."
         ) from None

@@ -16,7 +16,7 @@ from lightning_bandits.core.batching import default_pass_size, most_with_gradien
 from lightning_bandits.core.defence import Defence, defend_images, defend_logits
 from lightning_bandits.core.feedback import Feedback
 from lightning_bandits.core.losses import Goal, LossName
-from lightning_bandits.core.outputs import unwrap
+from lightning_bandits.core.outputs import doubt_about, unwrap
 from lightning_bandits.core.readings import (
     OUTPUTS,
     Outputs,
@@ -28,7 +28,7 @@ from lightning_bandits.core.readings import (
 from lightning_bandits.core.rng import Rng, derive_seed, nth_keys
 from lightning_bandits.core.rows import take, to_device
 from lightning_bandits.core.settings import require_choice
-from lightning_bandits.errors import InputError, VictimError, is_out_of_memory
+from lightning_bandits.errors import InputError, NoGradients, VictimError, is_out_of_memory
 
 log = logging.getLogger(__name__)
 
@@ -131,7 +131,7 @@ class Scorer:
                     as_numbers(self._call(inputs.clone())), self.outputs, self.classes
                 )
                 if not logits.requires_grad:
-                    raise InputError(
+                    raise NoGradients(
                         "This needs the victim's gradients, and the victim has none. "
                         "Use a black-box method, such as Auto."
                     )
@@ -183,6 +183,8 @@ class Scorer:
                 parts.append(run(slice(done, done + size)))
             except Exception as error:
                 if not is_out_of_memory(error):
+                    if size > 1 and self._takes_single_images(images[:1]):
+                        continue
                     raise
                 if size == 1:
                     raise VictimError(
@@ -196,8 +198,23 @@ class Scorer:
             self.passes += size
         return list(parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True)))
 
+    def _takes_single_images(self, image: Tensor) -> bool:
+        """Whether a model that fails on its first batch has a batch of one built in."""
+        if self._columns or not getattr(self.model, "may_take_single_images", True):
+            return False
+        try:
+            self._call(image.clone())
+        except Exception:
+            return False
+        log.warning("The model fails on a batch, so it gets one image at a time, which is slow.")
+        self.passes, self.pass_size = self.passes + 1, 1
+        return True
+
     def _call(self, images: Tensor) -> Tensor:
-        outputs = unwrap(self.model(images), classes=self.classes)
+        answer = self.model(images)
+        if not self._columns and (doubt := doubt_about(answer)):
+            log.warning("%s For another, give a function that returns it alone.", doubt)
+        outputs = unwrap(answer, classes=self.classes, single=len(images) == 1)
         if (
             outputs.ndim == 0
             or len(outputs) != len(images)

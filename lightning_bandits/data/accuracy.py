@@ -89,7 +89,7 @@ def likely_cause(
     if (result := score(lowered, items, classes.size)).is_above_chance():
         return (
             f"The victim's classes seem to be one above the labels: read so, {result} are right. "
-            "If its class 0 is a background class, give --data.labels synsets, or its own indices."
+            "If its class 0 is a background class, add --data.label_offset 1."
         )
     if len(guesses) >= _ENOUGH_TO_STOP:
         undone = Predictions(predictions.load, lambda x: predictions.predict(_unnormalised(x)))
@@ -98,6 +98,12 @@ def likely_cause(
                 f"The victim seems to be normalising twice: with ImageNet's normalisation undone "
                 f"once, {result} are right. If the model normalises by itself, drop "
                 "--model.victim.mean and --model.victim.std."
+            )
+        swapped = Predictions(predictions.load, lambda x: predictions.predict(x.flip(1)))
+        if (result := score(swapped.of(ids), items, classes.size)).is_above_chance():
+            return (
+                f"The victim seems to take its channels in the other order: so, {result} are "
+                "right. For a model of OpenCV's images, add --model.victim.channel_order bgr."
             )
     causes = (
         "Likely causes: normalising twice or not at all (the victim gets pixels in [0, 1]; see "

@@ -17,9 +17,7 @@ from lightning_bandits.data.labels.classes import (
 )
 from lightning_bandits.data.labels.devkit import find_meta, read_meta
 from lightning_bandits.data.labels.numbering import possible_numberings
-from lightning_bandits.data.sources import scan_root
-from lightning_bandits.data.sources.base import Source
-from lightning_bandits.data.sources.folder import sample_photos
+from lightning_bandits.data.sources.base import Entry, Source
 from lightning_bandits.errors import InputError
 
 
@@ -27,15 +25,16 @@ class Catalog:
     """Knows nothing of a run's selection, so that no id or label can depend on it."""
 
     def __init__(
-        self, root: str | None, labels: str | None, meta: str | None, known_names: Sequence[str]
+        self,
+        images: tuple[Source, list[Entry]],
+        root: str | None,
+        labels: str | None,
+        meta: str | None,
+        known_names: Sequence[str],
+        label_offset: int = 0,
     ) -> None:
         path = None if root is None else Path(root).expanduser()
-        self.source: Source
-        if path is None:
-            self.source = sample_photos()
-            found = self.source.scan()
-        else:
-            self.source, found = scan_root(path)
+        (self.source, found), self.label_offset = images, label_offset
         self.entries = dict(zip(make_ids([entry.path for entry in found]), found, strict=True))
         self.labelling = find_labels(path, labels, self.source, self.entries, known_names)
         self.ids = sorted(self.labelling.written)
@@ -59,7 +58,7 @@ class Catalog:
         return read_numbers(self.labelling, classes, numbering, devkit)
 
     def items(self, classes: Classes, numbering: Numbering | None) -> dict[str, Item]:
-        return make_items(self.labelling, self.reading(classes, numbering))
+        return make_items(self.labelling, self.reading(classes, numbering), self.label_offset)
 
     @cached_property
     def _devkit(self) -> dict[int, str]:

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from PIL import Image, UnidentifiedImageError
 
-from lightning_bandits.data.sources.base import Entry, Source, UnreadableImage
+from lightning_bandits.data.sources.base import Decoded, Entry, Source, UnreadableImage
 
 MAX_PIXELS = 100_000_000
 # Resizing by the shorter side would blow a thin strip up to gigabytes.
@@ -21,6 +21,8 @@ _TOO_LARGE = f"the image is over the limit of {MAX_PIXELS // 10**6} megapixels"
 
 def open_image(source: Source, entry: Entry, decode: bool = True) -> Image.Image:
     """The image as stored, or only its header. Raises UnreadableImage with the cause."""
+    if isinstance(source, Decoded):
+        return source.picture(entry)
     try:
         data = source.read(entry)
     except OSError as error:

@@ -13,7 +13,7 @@ from lightning_bandits.core.rows import take
 from lightning_bandits.core.threats import LEVELS
 from lightning_bandits.data.images import open_image
 from lightning_bandits.data.items import Item
-from lightning_bandits.data.sources.base import Entry, Source, UnreadableImage
+from lightning_bandits.data.sources.base import Decoded, Entry, Source, UnreadableImage
 from lightning_bandits.victims.base import Preprocessing
 
 _FEW_IMAGES = 64
@@ -92,7 +92,9 @@ class Batches(Dataset[Batch]):
 
 
 def make_loader(batches: Batches, num_workers: int | None) -> DataLoader[Batch]:
-    if num_workers is None:
+    if num_workers is None and isinstance(batches.source, Decoded):
+        num_workers = 0  # a worker might need its own copy of the images
+    elif num_workers is None:
         num_workers = default_workers(sum(map(len, batches.groups)))
     return DataLoader(
         batches,

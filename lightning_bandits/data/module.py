@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Literal
 
 import torch
@@ -15,20 +16,27 @@ from lightning_bandits.core.defence import Defence
 from lightning_bandits.core.isolation import count_weights, full_float32
 from lightning_bandits.core.outputs import UNCOUNTED
 from lightning_bandits.core.readings import Outputs
+from lightning_bandits.core.settings import require_choice
 from lightning_bandits.data.accuracy import CHECKED_IMAGES, Predictions, judge, likely_cause
 from lightning_bandits.data.catalog import Catalog
+from lightning_bandits.data.finding import find_images, survivors
 from lightning_bandits.data.images import shapes
 from lightning_bandits.data.items import Item, evenly_spaced, select
 from lightning_bandits.data.labels.base import Numbering
 from lightning_bandits.data.labels.classes import (
     IMAGENET_CLASSES,
     NUMBERINGS,
+    ORDERS,
     Classes,
+    Order,
     check_range,
 )
 from lightning_bandits.data.labels.numbering import DEVKIT_ADVICE, settle_numbering
+from lightning_bandits.data.labels.order import names_in, read_class_names, settle_order
 from lightning_bandits.data.labels.score import Score, score
 from lightning_bandits.data.loading import Batch, Batches, make_loader
+from lightning_bandits.data.sources.arrays import Keys
+from lightning_bandits.data.sources.base import Entry, Source
 from lightning_bandits.errors import InputError
 from lightning_bandits.victims.base import Classifier, Preprocessing
 from lightning_bandits.victims.opening import SAMPLE, Opened, inspect_victim
@@ -44,7 +52,8 @@ class ImageNetDataModule(LightningDataModule):
     """The images to attack, and their labels.
 
     Args:
-        root: A folder of images, one image, or tar or parquet files. Unset: sample photos.
+        root: A folder of images, one image, tar or parquet files, .npz or .npy arrays, or CIFAR's
+            or MNIST's files. Unset: sample photos.
         labels: A label file, where the layout holds no labels; a list of paths, to take just
             those images; or `predicted`, to attack the victim's own predictions.
         limit: Take this many images, in id order.
@@ -57,6 +66,15 @@ class ImageNetDataModule(LightningDataModule):
             or ImageNet devkit ids. With auto the numbers decide, or else the clean accuracy.
         meta: The devkit's meta.mat, for devkit ids. Unset: looked for beside labels and images.
         allow_low_accuracy: Go on even if the clean accuracy is near chance.
+        factory: In place of `root`: MODULE.FUNCTION, giving a torch or Hugging Face data set.
+        image_key: The array or column that holds the images, if its name is not a usual one.
+        label_key: The same for the labels.
+        layout: Where an array's channels are, if its shape doesn't show that.
+        class_names: The victim's classes in order: a list, or a JSON or text file.
+        class_order: How class names became indices in training: sorted (torchvision) or natural
+            (timm). With auto the clean accuracy decides, where they differ.
+        label_offset: Added to every label: 1 for a victim whose class 0 is a background class.
+        survivors_of: A complete run's folder. Only the images that survived it are taken.
     """
 
     def __init__(
@@ -71,6 +89,15 @@ class ImageNetDataModule(LightningDataModule):
         numbering: Literal["auto", "from0", "from1", "devkit"] = "auto",
         meta: str | None = None,
         allow_low_accuracy: bool = False,
+        *,
+        factory: str | None = None,
+        image_key: str | None = None,
+        label_key: str | None = None,
+        layout: Literal["auto", "channels_first", "channels_last"] = "auto",
+        class_names: list[str] | str | None = None,
+        class_order: Literal["auto", "sorted", "natural"] = "auto",
+        label_offset: int = 0,
+        survivors_of: str | None = None,
     ) -> None:
         super().__init__()
         for flag, value, least in (
@@ -87,6 +114,19 @@ class ImageNetDataModule(LightningDataModule):
                 raise InputError(f"--data.{flag} is empty. Give a path, or leave the flag out.")
         if numbering not in ("auto", *NUMBERINGS):
             raise InputError(f"--data.numbering is auto, from0, from1 or devkit, not {numbering}.")
+        require_choice("layout", layout, ("auto", "channels_first", "channels_last"))
+        require_choice("class_order", class_order, ("auto", *ORDERS))
+        if factory is not None and root is not None:
+            raise InputError("--data.factory and --data.root both name the images. Give one.")
+        self.factory, self.image_key, self.label_key = factory, image_key, label_key
+        self.layout, self.class_order, self.label_offset = layout, class_order, label_offset
+        self.class_names = (
+            os.fspath(class_names) if isinstance(class_names, os.PathLike) else class_names
+        )
+        self.survivors_of = survivors_of and os.fspath(survivors_of)
+        self.names: list[str] = []  # of the victim's classes, as far as the data tells
+        self.enlarged = False  # to a size that nobody stated
+        self._found: tuple[Source, list[Entry]] | None = None
         self.root, self.labels, self.meta = (p and os.fspath(p) for p in (root, labels, meta))
         self.limit = limit
         self.offset = offset
@@ -107,6 +147,11 @@ class ImageNetDataModule(LightningDataModule):
     def teardown(self, stage: str) -> None:
         """A Trainer keeps its last DataModule. It sets `trainer` again only if given it again."""
         self.trainer = None
+
+    def own_shape(self) -> tuple[int, int, int] | None:
+        """That of arrays or a data set, for the victim that is about to be loaded."""
+        self._found = self._find_images()
+        return self._found[0].shape
 
     def open_with(
         self,
@@ -129,13 +174,18 @@ class ImageNetDataModule(LightningDataModule):
 
     def open(self, classifier: Classifier | None, seed: int) -> None:
         """Recognises the layout and selects `items`, whose labels `check_accuracy` makes final."""
-        names = (classifier.class_names if classifier else None) or []
-        self._catalog = catalog = Catalog(self.root, self.labels, self.meta, names)
+        self.names = read_class_names(self.class_names) if self.class_names is not None else []
+        names = self.names or (classifier.class_names if classifier else None) or []
+        found, self._found = self._found or self._find_images(), None
+        catalog = Catalog(found, self.root, self.labels, self.meta, names, self.label_offset)
+        self._catalog = catalog
         self._assigned, self._weights = None, count_weights(classifier) if classifier else 0
         declared = classifier is not None and getattr(classifier, "declares_input", True)
         self._preprocessing = classifier.preprocessing if classifier and declared else self._as_is()
         self._selected = select(catalog.ids, self.offset, self.limit, self.sample, seed)
-        classes = Classes(len(names) or IMAGENET_CLASSES, names)
+        if self.survivors_of:
+            self._selected = survivors(self._selected, Path(self.survivors_of).expanduser())
+        classes = Classes(len(names) or IMAGENET_CLASSES, names, self._given_order())
         options = catalog.numberings(classes)
         try:
             self._label(classes, (self._given() or options[0]) if options else None)
@@ -153,6 +203,7 @@ class ImageNetDataModule(LightningDataModule):
         logger.info("Labels: %s.", catalog.labelling.origin)
         if declared:
             self._say_if_prepared()
+        self.enlarged = declared and self._preprocessing.guessed and self._say_if_enlarged()
 
     def check_accuracy(self, classifier: Classifier, predict: Callable[[Tensor], Tensor]) -> None:
         """Settles the labels and `numbering`, says the clean accuracy, and stops near chance.
@@ -177,7 +228,18 @@ class ImageNetDataModule(LightningDataModule):
         count = predictions.class_count
         if count == UNCOUNTED:  # the labels' own number, unless the victim names a later class
             count = max(self._class_count, *(1 + (guess or 0) for guess in [0, *guesses.values()]))
-        classes = Classes(count, classifier.class_names or [])
+        if self.names and len(self.names) != count and predictions.class_count != UNCOUNTED:
+            raise InputError(
+                f"--data.class_names has {len(self.names):,} names, but the victim has {count:,} "
+                "classes. Name each of them, in order, and nothing else."
+            )
+        classes = Classes(count, self.names or classifier.class_names or [], self._given_order())
+        if not (classes.order or classes.names):
+            classes = settle_order(
+                classes,
+                self._likeliest_items,
+                lambda ids: predictions.of(evenly_spaced(ids, CHECKED_IMAGES)),
+            )
 
         def score_of(option: Numbering) -> Score:
             return score(predictions.of(witnesses), catalog.items(classes, option), classes.size)
@@ -185,6 +247,8 @@ class ImageNetDataModule(LightningDataModule):
         numbering = self._settle(classes, score_of)
         self._label(classes, numbering)
         check_range(catalog.labelling, self._all_items, classes)
+        if not classes.names:
+            self.names = names_in(catalog.labelling, self._all_items, classes.size)
         if failed := [item for item in self.items if item.error]:
             logger.warning(
                 "%d of the selected images can't be attacked, such as %s: %s.",
@@ -253,6 +317,17 @@ class ImageNetDataModule(LightningDataModule):
         entries = [self._catalog.entries[id_] for id_ in evenly_spaced(ids, _HEADERS_READ)]
         return shapes(self._catalog.source, entries)
 
+    def _find_images(self) -> tuple[Source, list[Entry]]:
+        keys = Keys(self.image_key, self.label_key, self.layout)
+        return find_images(self.root, self.factory, self.labels, keys)
+
+    def _given_order(self) -> Order | None:
+        return None if self.class_order == "auto" else self.class_order
+
+    def _likeliest_items(self, classes: Classes) -> dict[str, Item]:
+        options = self._catalog.numberings(classes)
+        return self._catalog.items(classes, (self._given() or options[0]) if options else None)
+
     def _given(self) -> Numbering | None:
         return None if self.numbering == "auto" else self.numbering
 
@@ -300,6 +375,17 @@ class ImageNetDataModule(LightningDataModule):
         items = [Item(id_, None, None, None) for id_ in ids]
         batch_size = min(self.batch_size or _CHECK_BATCH, _CHECK_BATCH)
         return make_loader(self._dataset(items, batch_size), num_workers=0)
+
+    def _say_if_enlarged(self) -> bool:
+        _, height, width = self._preprocessing.shape
+        seen = self._shapes(self._catalog.ids)
+        small = [shape for shape in seen if shape[1] < height and shape[2] < width]
+        if enlarged := 2 * len(small) > len(seen):
+            logger.warning(
+                "Images of %d x %d are enlarged to %d x %d, a default. If the model was trained on "
+                "another size, give it in --model.victim.size.", *small[0][:0:-1], width, height,
+            )  # fmt: skip
+        return enlarged
 
     def _say_if_prepared(self) -> None:
         _, height, width = self._preprocessing.shape

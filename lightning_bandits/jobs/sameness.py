@@ -31,6 +31,7 @@ _FREE = (
     "data.allow_low_accuracy", "trainer.devices", "trainer.num_nodes",
     "model.victim.timeout", "model.victim.max_retries", "model.victim.max_batch_size",
     "model.victim.requests_per_second", "model.victim.token_env", "model.victim.binary",
+    "model.victim.headers",
     "model.randomised",  # once a victim has been treated as random, it stays so
 )  # fmt: skip
 _REPLAYED = 8  # results of a run without a fingerprint
@@ -46,7 +47,7 @@ def require_same_settings(
 ) -> None:
     """A path may differ where the content behind it is compared later."""
     manifest, old = stored[0], _with_later_settings(stored[1], config, module)
-    free = {*_FREE, "data.root", "data.meta"}
+    free = {*_FREE, "data.root", "data.meta", "data.class_names", "data.survivors_of"}
     if "predicted" not in (old["data"].get("labels"), config["data"]["labels"]):
         free.add("data.labels")
     if manifest["victim"]["fingerprint"]:

@@ -15,9 +15,10 @@ from torch import Tensor, nn
 
 import lightning_bandits
 from lightning_bandits import victims
+from lightning_bandits.victims.base import SECRET
 from lightning_bandits.victims.weights import fingerprint
 
-_PATHS = ("root", "labels", "meta", "path", "checkpoint", "mask")
+_PATHS = ("root", "labels", "meta", "class_names", "survivors_of", "path", "checkpoint", "mask")
 
 # What a config holds in place of a model, or of data, that exists only in the user's program.
 LENT_VICTIM = "lightning_bandits.victims.Classifier"
@@ -40,6 +41,9 @@ def arguments(settings: object) -> dict[str, Any]:
         names = list(inspect.signature(type(settings).__init__).parameters)[1:]
     paths = (*_PATHS, "name") if isinstance(settings, victims.Transformers) else _PATHS
     found = {name: describe(getattr(settings, name)) for name in names if hasattr(settings, name)}
+    for field in dataclasses.fields(settings) if dataclasses.is_dataclass(settings) else ():
+        if field.metadata == SECRET and found.get(field.name):
+            found[field.name] = dict.fromkeys(found[field.name])
     for name in set(paths) & set(found):
         value = found[name]
         if isinstance(value, str) and value != "predicted" and Path(value).expanduser().exists():

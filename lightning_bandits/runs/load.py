@@ -32,6 +32,7 @@ from lightning_bandits.runs.pictures import read_example, read_png
 from lightning_bandits.runs.records import ATTACKED, DamagedResults, Record
 from lightning_bandits.runs.shapes import CONFIG, CURVE, MANIFEST, SUMMARY, fault_in
 from lightning_bandits.text import read_text
+from lightning_bandits.wording import with_flags
 
 log = logging.getLogger(__name__)
 
@@ -81,12 +82,13 @@ class Run:
         return self.find_cautions()
 
     def find_cautions(self) -> list[Caution]:
-        return find_cautions(
+        found = find_cautions(
             count_signs(self.records),
             randomised=self.manifest["victim"]["randomised"],
             targeted=self.targeted,
             white_box=self.manifest["white_box"],
         )
+        return [Caution(code=c["code"], text=with_flags(c["text"])) for c in found]
 
     @cached_property
     def examples(self) -> Mapping[str, Tensor]:

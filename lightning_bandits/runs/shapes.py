@@ -104,6 +104,8 @@ CONFIG = {
         "target": (_whole, None, _one_of("random", "least_likely", "file")),
     },
     "data": {key: Optional(_MAYBE_TEXT) for key in ("root", "labels", "meta", "numbering")}
+    | {key: Optional(_MAYBE_TEXT) for key in ("factory", "image_key", "label_key", "survivors_of")}
+    | {"class_names": Optional(([str], str, None)), "label_offset": Optional(_whole)}
     | {key: Optional(_MAYBE_WHOLE) for key in ("limit", "sample", "batch_size", "num_workers")}
     | {"offset": Optional(_whole)},
     "trainer": {"accelerator": str, "precision": str},

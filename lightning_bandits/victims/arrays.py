@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lightning_bandits.core.outputs import scattered
 from lightning_bandits.errors import InputError, VictimError
+from lightning_bandits.victims.base import Shape
 from lightning_bandits.victims.preprocessing import MODES
 
 log = logging.getLogger(__name__)
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 _MOST_VALUES = 2**28  # in one call
 
 Layout = Literal["auto", "channels_first", "channels_last"]
+Stated = tuple[int | None, int | None, int | None]  # channels, height, width
 
 
 @dataclass(frozen=True)
@@ -30,11 +32,19 @@ class Signature:
     channels_last: bool
     dtype: np.dtype
     batched: bool  # false if the input is a single image, with no batch dimension
+    row: tuple[int, ...] | None = None  # an image's shape there, if it is flat or lacks channels
 
     @classmethod
-    def read(cls, dimensions: Sequence[Any], dtype: str, layout: Layout) -> "Signature":
+    def read(
+        cls, dimensions: Sequence[Any], dtype: str, layout: Layout, stated: Stated = (None,) * 3
+    ) -> "Signature":
         """`dimensions` holds sizes, and names or -1 for free ones; `dtype` is numpy's name."""
         sizes = [n if isinstance(n, int) and n > 0 else None for n in dimensions]
+        if image := _image_behind(sizes, layout, stated):
+            order = [*image[1:], image[0]] if layout == "channels_last" else image
+            known = layout if layout == "channels_last" else "channels_first"
+            whole = cls.read([sizes[0], *order], dtype, known)
+            return replace(whole, row=tuple(filter(None, sizes[1:])))
         if len(sizes) not in (3, 4):
             raise InputError(
                 f"The model's input has the shape {list(dimensions)}, which is not that of "
@@ -83,6 +93,30 @@ class Signature:
             )
 
 
+def _image_behind(sizes: Sequence[int | None], layout: Layout, stated: Stated) -> Shape | None:
+    """For the inputs [N, H, W] and [N, D]."""
+    if len(sizes) == 3 and layout == "auto" and stated[0] in (None, 1):
+        first, height, width = sizes
+        if height and width and first not in MODES and width not in MODES:
+            return 1, height, width
+    if len(sizes) != 2 or not (values := sizes[1]):
+        return None
+    for channels in [stated[0]] if stated[0] else MODES:
+        side = math.isqrt(values // channels)
+        height, width = stated[1] or side, stated[2] or side
+        if channels * height * width == values:
+            if channels > 1 and layout == "auto":
+                log.warning(
+                    "The model's input is flat, so it gets each channel's pixels in turn. If each "
+                    "pixel's channels lie together, add --model.victim.layout channels_last."
+                )
+            return channels, height, width
+    raise InputError(
+        f"The model's input has {values:,} values for each image. Give --model.victim.size "
+        "[height, width] and --model.victim.channels, whose product must be that."
+    )
+
+
 class ArrayModel:
     """Gives `run` batches in the form that it declares, and checks what comes back.
 
@@ -124,9 +158,12 @@ class ArrayModel:
         wanted, sent = len(pixels), self._signature.batch or len(pixels)
         if sent > wanted:
             pixels = np.pad(pixels, [(0, sent - wanted), (0, 0), (0, 0), (0, 0)])
+        if self._signature.row:
+            pixels = pixels.reshape(sent, *self._signature.row)
         scores = np.atleast_1d(self._run(pixels if self._signature.batched else pixels[0]))
-        if sent == 1 and scores.ndim == 1 and (len(scores) > 1 or not self._signature.batched):
-            scores = scores[None]
+        lone = max(scores.shape) == scores.size and (len(scores) > 1 or not self._signature.batched)
+        if sent == 1 and lone:  # such as [K] or [K, 1, 1]
+            scores = scores.reshape(1, -1)
         if len(scores) != sent:
             raise VictimError(
                 f"The model answered {sent} image(s) with the shape {list(scores.shape)}, "

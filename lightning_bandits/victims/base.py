@@ -1,5 +1,6 @@
 """What every victim is: settings (`Victim`) that load into a model of pixels (`Classifier`)."""
 
+import logging
 import math
 import re
 from abc import ABC, abstractmethod
@@ -7,23 +8,30 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from contextvars import ContextVar
 from itertools import chain
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
-from lightning_bandits.core.outputs import unwrap
+from lightning_bandits.core.outputs import doubt_about, element_of, unwrap
 from lightning_bandits.core.readings import Outputs
-from lightning_bandits.core.settings import require_count
+from lightning_bandits.core.settings import require_choice, require_count
 from lightning_bandits.errors import InputError, VictimError, is_out_of_memory
 from lightning_bandits.victims.preprocessing import Preprocessing
 
 __all__ = ["Classifier", "Outputs", "PerChannel", "Preprocessing", "Victim"]
 
+log = logging.getLogger(__name__)
+
 PerChannel = float | list[float] | None
+ChannelOrder = Literal["rgb", "bgr"]
+Shape = tuple[int, int, int]
+SECRET = {"secret": True}  # metadata of a field that is a dict: a run stores its keys alone
 
 # The device of the run for which a victim is being loaded.
 LOADING_FOR = ContextVar("LOADING_FOR", default=torch.device("cpu"))  # noqa: B039
+# The shape of that run's images, if they come as arrays. It serves where the victim fixes none.
+DATA_SHAPE: ContextVar[Shape | None] = ContextVar("DATA_SHAPE", default=None)
 
 _WRONG_DEVICE = re.compile(r"device|cuda", re.I)
 _WRONG_SHAPE = re.compile(r"shape|size|dimension|channel|height|width", re.I)
@@ -42,6 +50,8 @@ class Classifier(nn.Module):
         classes: Their number, for a model that names them by index. Unset: that of `class_names`.
         differentiable: Whether gradients reach the pixels.
         fingerprint: A hash of the weights, so that a resumed run notices another model.
+        channel_order: With `bgr` the channels are reversed, before `mean` and `std` apply.
+        output_index: The place or key of the scores, for a model that returns several things.
     """
 
     mean: Tensor | None
@@ -62,12 +72,18 @@ class Classifier(nn.Module):
         differentiable: bool = True,
         classes: int | None = None,
         fingerprint: str | None = None,
+        channel_order: ChannelOrder = "rgb",
+        output_index: int | str | None = None,
     ) -> None:
         super().__init__()
         self.model = model
         self.name = name
         self.preprocessing = preprocessing
         require_count(classes=classes)
+        require_choice("channel_order", channel_order, ("rgb", "bgr"))
+        if channel_order == "bgr" and preprocessing.shape[0] != 3:
+            raise InputError("--model.victim.channel_order bgr needs 3 channels. Leave it unset.")
+        self.channel_order, self.output_index = channel_order, output_index
         self.class_names = class_names
         self.classes = classes or len(class_names or ()) or None
         self.differentiable = differentiable
@@ -103,6 +119,8 @@ class Classifier(nn.Module):
         pixels = images if self.differentiable else images.detach()
         # The copy keeps a model that works in place from changing the caller's images.
         pixels = pixels.to(torch.promote_types(self.input_dtype, torch.float32), copy=True)
+        if self.channel_order == "bgr":
+            pixels = pixels.flip(1)
         if self.mean is not None:
             pixels.sub_(self.mean)
         if self.std is not None:
@@ -113,8 +131,12 @@ class Classifier(nn.Module):
             if isinstance(error, InputError | VictimError) or is_out_of_memory(error):
                 raise
             raise self._explain(error, images) from error
+        if self.output_index is not None:
+            answer = element_of(answer, self.output_index, self.name)
+        elif not self._answered and (doubt := doubt_about(answer)):
+            log.warning("%s To choose another, set `output_index`.", doubt)
         self._answered = True
-        return unwrap(answer, self.name, self.classes).to(images.device)
+        return unwrap(answer, self.name, self.classes, len(images) == 1).to(images.device)
 
     def _freeze(self) -> None:
         if isinstance(self.model, nn.Module):

@@ -26,10 +26,13 @@ class Factory(Undeclared):
         factory: `package.module.function` or `module:function`. The working directory is
             searched too.
         kwargs: Keyword arguments for the function.
+        output_index: The place, from 0, or the key of the scores, if the model returns several
+            things. Default: `logits`, or else the first.
     """
 
     factory: str
     kwargs: dict[str, Any] | None = None
+    output_index: int | str | None = None
 
     def imports(self) -> str:
         return self.factory
@@ -42,17 +45,16 @@ class Factory(Undeclared):
                 model,
                 name=self.factory,
                 preprocessing=preprocessing,
-                mean=self.mean,
-                std=self.std,
-                classes=self.classes,
                 fingerprint=fingerprint(model),
+                output_index=self.output_index,
+                **self._stated,
             )
             image = torch.rand(1, *preprocessing.shape).to(device)
             find_out_if_differentiable(classifier.to(device), image)
         return classifier
 
     def _build(self) -> Callable[..., Any]:
-        function = _resolve(self.factory)
+        function = resolve_function(self.factory, "--model.victim.factory")
         try:
             model = function(**(self.kwargs or {}))
         except InputError:
@@ -80,13 +82,14 @@ def search_working_directory() -> None:
     importlib.invalidate_caches()
 
 
-def _resolve(path: str) -> Any:
+def resolve_function(path: str, flag: str) -> Any:
+    """Imports what `flag` names."""
     module, _, function = path.rpartition(":" if ":" in path else ".")
     if not all(part.isidentifier() for part in f"{module}.{function}".split(".")) or (
         module.endswith(".py") or function == "py"
     ):
         raise InputError(
-            f"--model.victim.factory {path!r} is not a dotted path. For the function build in "
+            f"{flag} {path!r} is not a dotted path. For the function build in "
             "the file models/mine.py, write models.mine.build."
         )
     search_working_directory()
@@ -106,6 +109,4 @@ def _resolve(path: str) -> Any:
             if nearest and isinstance(error, AttributeError)
             else "The module must be installed, or in the working directory."
         )
-        raise InputError(
-            f"Can't import --model.victim.factory {path}: {brief(error)}\n{hint}"
-        ) from error
+        raise InputError(f"Can't import {flag} {path}: {brief(error)}\n{hint}") from error

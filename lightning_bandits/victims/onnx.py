@@ -2,13 +2,17 @@
 
 import hashlib
 import logging
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+import yaml
 
 from lightning_bandits.errors import InputError
+from lightning_bandits.parsing import parse_yaml
 from lightning_bandits.victims.arrays import (
     ArrayModel,
     Layout,
@@ -56,25 +60,28 @@ class Onnx(Undeclared):
         # A model that declares no shape at all reports an empty one.
         dimensions = inputs[0].shape or [None] * 4
         dtype = _DTYPES.get(inputs[0].type, inputs[0].type)
-        signature = Signature.read(dimensions, dtype, self.layout)
+        signature = Signature.read(dimensions, dtype, self.layout, self._stated_shape)
         signature.refuse_normalising_bytes(self.mean, self.std)
         outputs = choose_outputs(
-            {n.name: _DTYPES.get(n.type, "").startswith("float") for n in session.get_outputs()},
+            {node.name: _holds_floats(node.type) for node in session.get_outputs()},
             self.output_name,
         )
+        size, names = _read_metadata(session.get_modelmeta().custom_metadata_map)
+        sized = replace(self, size=size) if not (self.size or all(signature.shape[1:])) else self
         classifier = Classifier(
             ArrayModel(
-                lambda pixels: joined(session.run(outputs, {name: pixels}), self.classes),
+                lambda pixels: joined(
+                    [*map(_as_array, session.run(outputs, {name: pixels}))], self.classes
+                ),
                 signature,
                 few_shapes=True,
             ),
             name=path.name,
-            preprocessing=self._preprocessing(signature.shape),
-            mean=self.mean,
-            std=self.std,
+            preprocessing=sized._preprocessing(signature.shape),
+            class_names=names,
             differentiable=False,
-            classes=self.classes,
             fingerprint=_fingerprint(path),
+            **self._stated,
         )
         classifier.hidden_weights = sum(part.stat().st_size for part in _parts(path)) // 4
         return classifier
@@ -120,6 +127,32 @@ class Onnx(Undeclared):
                 _CUDA,
             )
         return session
+
+
+def _holds_floats(kind: str) -> bool:
+    return _DTYPES.get(kind, "").startswith("float") or kind.startswith("seq(map(")
+
+
+def _as_array(output: Any) -> np.ndarray:
+    """A ZipMap, which scikit-learn's models end in, gives a dict for each image."""
+    if not (isinstance(output, list) and output and isinstance(output[0], dict)):
+        return np.asarray(output)
+    return np.array([[row[key] for key in sorted(row)] for row in output], np.float32)
+
+
+def _read_metadata(metadata: Mapping[str, str]) -> tuple[int | list[int] | None, list[str] | None]:
+    """The input's size and the classes' names, as Ultralytics stores them."""
+    try:
+        size, names = (parse_yaml(metadata.get(key, "")) for key in ("imgsz", "names"))
+    except (ValueError, yaml.YAMLError):
+        return None, None
+    if isinstance(names, dict) and set(names) == set(range(len(names))):
+        names = [names[index] for index in range(len(names))]
+    sides = size if isinstance(size, list) and len(size) == 2 else [size]
+    return (
+        size if all(type(side) is int for side in sides) else None,
+        [str(name) for name in names] if isinstance(names, list) and names else None,
+    )
 
 
 def _parts(path: Path) -> list[Path]:

@@ -11,7 +11,7 @@ from lightning_bandits.core.defence import Defence
 from lightning_bandits.core.isolation import full_float32
 from lightning_bandits.core.readings import Outputs
 from lightning_bandits.core.scores import Model, Scorer
-from lightning_bandits.victims.base import Classifier, Victim
+from lightning_bandits.victims.base import DATA_SHAPE, Classifier, Shape, Victim
 from lightning_bandits.victims.gradients import find_out_if_differentiable
 from lightning_bandits.victims.lent import Lent
 
@@ -29,9 +29,16 @@ class Opened(NamedTuple):
         return self.auditor.scorer
 
 
-def load_victim(victim: Victim | Model, device: torch.device, float64: bool = False) -> Classifier:
+def load_victim(
+    victim: Victim | Model, device: torch.device, float64: bool = False, shape: Shape | None = None
+) -> Classifier:
+    """`shape` is the images' own, which they keep unless the victim fixes another."""
     if isinstance(victim, Victim):
-        classifier = victim.load_on(device)
+        token = DATA_SHAPE.set(shape)
+        try:
+            classifier = victim.load_on(device)
+        finally:
+            DATA_SHAPE.reset(token)
     else:
         classifier = (victim if isinstance(victim, Classifier) else Lent(victim)).to(device)
     if float64 and next(classifier.parameters(), None) is not None:

@@ -1,7 +1,7 @@
 """From a decoded picture to the pixels that a victim takes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +27,7 @@ class Preprocessing:
         interpolation: The name of a Pillow filter.
         crop_mode: `center` keeps the aspect ratio, `squash` doesn't, `border` pads.
         fill: The colour of that padding, in [0, 1].
+        guessed: Neither the user nor the model gave the size.
     """
 
     shape: tuple[int, int, int]
@@ -34,6 +35,7 @@ class Preprocessing:
     interpolation: str = "bilinear"
     crop_mode: str = "center"
     fill: tuple[float, ...] = (0.0,)
+    guessed: bool = field(default=False, kw_only=True, compare=False)
 
     def __post_init__(self) -> None:
         if self.shape[0] not in MODES:

@@ -10,7 +10,15 @@ from typing import Any
 from torch import Tensor
 
 from lightning_bandits.errors import InputError
-from lightning_bandits.victims.base import Classifier, Outputs, PerChannel, Victim, brief
+from lightning_bandits.victims.base import (
+    DATA_SHAPE,
+    ChannelOrder,
+    Classifier,
+    Outputs,
+    PerChannel,
+    Victim,
+    brief,
+)
 from lightning_bandits.victims.hub import cached_folder, require_download
 from lightning_bandits.victims.preprocessing import Preprocessing, height_and_width
 from lightning_bandits.victims.weights import fingerprint, load_checkpoint, read_checkpoint, seeded
@@ -27,7 +35,8 @@ class Timm(Victim):
         checkpoint: A file of your own weights for this architecture.
         num_classes: The checkpoint's number of classes. Default: read from the checkpoint.
         pretrained: False gives seeded random weights, for tests. A checkpoint overrides it.
-        size: The input's side, or [height, width]. Default: the model's.
+        size: The input's side, or [height, width]. Default: the model's; with a checkpoint, that
+            of arrays or a data set.
         channels: The input's channels. Default: the model's.
         mean: Subtracted from pixels in [0, 1]. Default: the model's.
         std: Divides the pixels after that. Default: the model's.
@@ -35,6 +44,7 @@ class Timm(Victim):
         interpolation: bilinear, bicubic, nearest, lanczos, box or hamming. Default: the model's.
         crop_mode: center, squash or border. Default: the model's.
         outputs: Whether the model returns logits, probabilities or labels. `auto` detects it.
+        channel_order: bgr for weights that were trained on OpenCV's images.
     """
 
     name: str = "resnet18.a1_in1k"
@@ -49,6 +59,7 @@ class Timm(Victim):
     interpolation: str | None = None
     crop_mode: str | None = None
     outputs: Outputs = "auto"
+    channel_order: ChannelOrder = "rgb"
 
     def load(self) -> Classifier:
         from timm.data import resolve_data_config
@@ -60,7 +71,11 @@ class Timm(Victim):
         name, config, overlay = self._locate(published)
         declared = resolve_data_config(pretrained_cfg=config)
         channels = declared["input_size"][0] if self.channels is None else self.channels
-        size = height_and_width(declared["input_size"][1:] if self.size is None else self.size)
+        # An architecture's size says little of the user's own weights, unless it is built in.
+        free = not (published or self.size or config.get("fixed_input_size"))
+        own = DATA_SHAPE.get() if free else None
+        usual = (own or declared["input_size"])[1:]
+        size = height_and_width(usual if self.size is None else self.size)
         for key in ("mean", "std"):
             if getattr(self, key) is None and len(declared[key]) not in (1, channels):
                 raise InputError(
@@ -73,6 +88,7 @@ class Timm(Victim):
             self.interpolation or declared["interpolation"],
             self.crop_mode or declared["crop_mode"],
             fill=self._fill(declared["mean"]),
+            guessed=free and not own,
         )
 
         classes = self.num_classes or (_classes_in(state, config) if state else None)
@@ -107,6 +123,7 @@ class Timm(Victim):
             std=declared["std"] if self.std is None else self.std,
             class_names=_class_names(config) if published else None,
             fingerprint=fingerprint(model),
+            channel_order=self.channel_order,
         )
 
     def _fill(self, declared: tuple[float, ...]) -> tuple[float, ...]:

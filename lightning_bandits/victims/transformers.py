@@ -133,7 +133,10 @@ class _ToBgr(nn.Module):
 
 
 def _process(processor: Any, image: Image.Image) -> Tensor:
-    return processor(images=image, return_tensors="pt")["pixel_values"][0].double()
+    inputs = processor(images=image, return_tensors="pt")
+    if "pixel_values" not in inputs:  # ImageGPT's gives the numbers of colour clusters
+        raise ValueError(f"it gives the model {', '.join(inputs)}, and no pixels")
+    return inputs["pixel_values"][0].double()
 
 
 @contextmanager

@@ -1,9 +1,10 @@
 """The settings shared by victims that don't declare their own preprocessing."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from lightning_bandits.errors import InputError
-from lightning_bandits.victims.base import Outputs, PerChannel, Victim
+from lightning_bandits.victims.base import DATA_SHAPE, ChannelOrder, Outputs, PerChannel, Victim
 from lightning_bandits.victims.preprocessing import Preprocessing, height_and_width
 
 DEFAULT_SHAPE = (3, 224, 224)
@@ -14,8 +15,9 @@ class Undeclared(Victim):
     """A victim whose preprocessing the user states.
 
     Args:
-        size: The input's side, or [height, width]. Default: the model's if fixed, else 224.
-        channels: The input's channels. Default: the model's if fixed, else 3.
+        size: The input's side, or [height, width]. Default: the model's if fixed, else that of
+            arrays or a data set, else 224.
+        channels: The input's channels. Default: the model's if fixed, else likewise, or 3.
         mean: Subtracted from pixels in [0, 1]. Leave it unset if the model normalises.
         std: Divides the pixels after that.
         crop_pct: The share of the resized image that the crop keeps; 0.875 is 224 of 256.
@@ -24,6 +26,8 @@ class Undeclared(Victim):
         outputs: Whether the model returns logits, probabilities or labels. `auto` detects it.
         classes: Their number, for a model that returns labels or top-k indices. It is needed for
             random targets, and for over 1,000 classes.
+        channel_order: bgr for a model that was trained on OpenCV's images. `mean` and `std` are
+            in that order too.
     """
 
     size: int | list[int] | None = None
@@ -35,13 +39,27 @@ class Undeclared(Victim):
     crop_mode: str = "center"
     outputs: Outputs = "auto"
     classes: int | None = None
+    channel_order: ChannelOrder = "rgb"
+
+    @property
+    def _stated(self) -> dict[str, Any]:
+        """The settings that a `Classifier` takes as they are."""
+        return {name: getattr(self, name) for name in ("mean", "std", "classes", "channel_order")}
+
+    @property
+    def _stated_shape(self) -> tuple[int | None, int | None, int | None]:
+        height, width = (None, None) if self.size is None else height_and_width(self.size)
+        return self.channels, height, width
 
     def _preprocessing(self, fixed: tuple[int | None, ...] = (None, None, None)) -> Preprocessing:
         """Joins the settings with those of channels, height and width that the model fixes."""
-        size = (None, None) if self.size is None else height_and_width(self.size)
-        shape = []
+        shape, own = [], DATA_SHAPE.get()
         for setting, asked, needed, default in zip(
-            ("channels", "size", "size"), (self.channels, *size), fixed, DEFAULT_SHAPE, strict=True
+            ("channels", "size", "size"),
+            self._stated_shape,
+            fixed,
+            own or DEFAULT_SHAPE,
+            strict=True,
         ):
             if None not in (asked, needed) and asked != needed:
                 raise InputError(
@@ -51,5 +69,9 @@ class Undeclared(Victim):
             shape.append(asked if asked is not None else needed or default)
         channels, height, width = shape
         return Preprocessing(
-            (channels, height, width), self.crop_pct, self.interpolation, self.crop_mode
+            (channels, height, width),
+            self.crop_pct,
+            self.interpolation,
+            self.crop_mode,
+            guessed=not (self.size or own or all(fixed[1:])),
         )

@@ -1,8 +1,11 @@
+import numpy as np
 import onnx
 import onnxruntime
 import pytest
 import torch
+from onnx import helper, numpy_helper
 
+from lightning_bandits.core.scores import Scorer
 from lightning_bandits.errors import InputError
 from lightning_bandits.victims import Onnx
 from tests.victims.builders import WEIGHTS, assert_cut_down, images, top_row_scores, write_onnx
@@ -92,3 +95,57 @@ def test_the_runtime_meets_few_batch_shapes_and_no_extra_image(tmp_path, monkeyp
 def test_top_k_pairs_and_labels_are_read(outputs, tmp_path):
     path = write_onnx(tmp_path / "m.onnx", ["n", 3, 6, 8], outputs=outputs)
     assert_cut_down(Onnx(path, classes=5).load(), images(4, 3, 6, 8), min(len(outputs), 2))
+
+
+def write_graph(path, shape, nodes, outputs, metadata=(), **constants):
+    images = helper.make_tensor_value_info("images", onnx.TensorProto.FLOAT, shape)
+    weights = [numpy_helper.from_array(np.array(v), k) for k, v in constants.items()]
+    outputs = [helper.make_empty_tensor_value_info(name) for name in outputs]
+    opsets = [helper.make_opsetid("", 18), helper.make_opsetid("ai.onnx.ml", 3)]
+    graph = helper.make_graph(nodes, "tiny", [images], outputs, weights)
+    model = helper.make_model(graph, opset_imports=opsets, ir_version=9)
+    helper.set_model_props(model, dict(metadata))
+    onnx.save(model, path)
+    return str(path)
+
+
+FLAT = images(36, 5).numpy()
+DENSE = [
+    helper.make_node("Reshape", ["images", "rows"], ["flat"]),
+    helper.make_node("MatMul", ["flat", "weights"], ["scores"]),
+]
+ZIP = helper.make_node(
+    "ZipMap", ["scores"], ["map"], domain="ai.onnx.ml", classlabels_int64s=range(5)
+)
+
+
+@pytest.mark.parametrize(
+    ("shape", "settings", "expected"),
+    [
+        (["n", 6, 6], {}, (1, 6, 6)),
+        ([8, 6, 6], {}, (1, 6, 6)),
+        (["n", 36], {}, (1, 6, 6)),
+        ([1, 36], {"size": [2, 6], "channels": 3}, (3, 2, 6)),
+    ],
+)
+@pytest.mark.parametrize("output", ["scores", "map"])
+def test_inputs_without_channels_or_flat_and_a_zipmap(shape, settings, expected, output, tmp_path):
+    path = write_graph(
+        tmp_path / "m.onnx", shape, [*DENSE, ZIP], [output], rows=[-1, 36], weights=FLAT
+    )
+    victim, pixels = Onnx(path, **settings).load(), images(3, *expected)
+    assert victim.preprocessing.shape == expected
+    torch.testing.assert_close(victim(pixels), pixels.flatten(1) @ torch.tensor(FLAT))
+
+
+def test_a_batch_of_one_inside_the_graph_and_ultralytics_metadata(tmp_path):
+    metadata = {"imgsz": "[6, 6]", "names": str(dict(enumerate(["a", "b's", "c", "d", "e"])))}
+    shape = ["n", 1, "h", "w"]
+    path = write_graph(
+        tmp_path / "m.onnx", shape, DENSE, ["scores"], metadata, rows=[1, 36], weights=FLAT
+    )
+    victim, pixels = Onnx(path).load(), images(3, 1, 6, 6)
+    assert (victim.preprocessing.shape, victim.class_names[1]) == ((1, 6, 6), "b's")
+    torch.testing.assert_close(
+        Scorer(victim)(pixels).float(), pixels.flatten(1) @ torch.tensor(FLAT)
+    )

@@ -58,3 +58,11 @@ def test_a_missing_or_empty_folder_is_refused(tmp_path):
         Transformers(str(tmp_path / "nowhere")).load()
     with pytest.raises(InputError, match="saved together"):
         Transformers(str(tmp_path)).load()
+
+
+def test_a_processor_that_gives_no_pixels_is_refused(tmp_path):
+    import transformers
+
+    write_vit(tmp_path, transformers.ImageGPTImageProcessor(clusters=[[0, 0, 0], [1, 1, 1]]))
+    with pytest.raises(InputError, match="input_ids, and no pixels"):
+        Transformers(str(tmp_path)).load()

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from lightning_bandits.data.labels.base import Labelling, Written, find_synset
+from lightning_bandits.data.labels.base import Labelling, Written, as_number, find_synset
 from lightning_bandits.data.labels.layout import labels_in_layout
 from lightning_bandits.data.labels.matching import match_by_name, match_by_number
 from lightning_bandits.data.labels.table import Row, read_rows
-from lightning_bandits.data.sources.base import Entry, Source, is_image
+from lightning_bandits.data.sources.base import Decoded, Entry, Source, is_image
 from lightning_bandits.data.sources.folder import KAGGLE_TREE, evaluation_folder
 from lightning_bandits.errors import InputError
 
@@ -20,7 +20,7 @@ PREDICTED = "predicted"
 _USUAL_FILES = ("val.txt", "LOC_val_solution.csv", "images.csv", "val_rs.csv", "labels.csv")
 _CHOICES = (
     "Give --data.labels one of:\n"
-    "  Caffe's val.txt, or any text or CSV file of names and labels\n"
+    "  Caffe's val.txt, or any text, CSV or JSON file of names and labels\n"
     "  Kaggle's LOC_val_solution.csv\n"
     "  TensorFlow's list of synsets\n"
     "  the devkit's ILSVRC2012_validation_ground_truth.txt, with its meta.mat\n"
@@ -36,9 +36,13 @@ def find_labels(
     known_names: Sequence[str],
 ) -> Labelling:
     """What `--data.labels` says, or else the layout. A list of paths leaves other images out."""
-    if labels == PREDICTED or (labels is None and root is None):
+    if labels == PREDICTED or (labels is None and root is None and not isinstance(source, Decoded)):
         return _predicted(entries)
-    in_layout = labels_in_layout(entries, source.folders, source.class_names, known_names)
+    in_layout = labels_in_layout(
+        entries, source.folders, source.class_names, known_names, source.label_origin
+    )
+    if isinstance(source, Decoded):
+        return in_layout or _by_row(labels, source, list(entries))
     if labels is not None:
         return _from_file(_label_file(labels), entries, in_layout, known_names)
     assert root is not None
@@ -51,7 +55,7 @@ def find_labels(
     if root.is_dir():
         if synset := find_synset(root.resolve().name):
             return _one_class(entries, synset)
-        if solution := _kaggle_solution(root):
+        if solution := _kaggle_solution(root) or _tiny_annotations(root):
             return _from_file(solution, entries, None, known_names)
     nearby = [folder / name for folder in (root, root.absolute().parent) for name in _USUAL_FILES]
     hint = next((f" Perhaps {file} holds them." for file in nearby if file.is_file()), "")
@@ -86,6 +90,39 @@ def _kaggle_solution(root: Path) -> Path | None:
     above = images.parents[: len(KAGGLE_TREE)] if images.name == KAGGLE_TREE[-1] else ()
     files = [folder / "LOC_val_solution.csv" for folder in (images, *above)]
     return next((file for file in files if file.is_file()), None)
+
+
+def _tiny_annotations(root: Path) -> Path | None:
+    """Tiny ImageNet's lie beside the folder `val/images`."""
+    images = evaluation_folder(root).absolute()
+    folders = [images, *[images.parent] * (images.name == "images")]
+    return next(filter(Path.is_file, (folder / "val_annotations.txt" for folder in folders)), None)
+
+
+def _by_row(labels: str | None, source: Source, ids: Sequence[str]) -> Labelling:
+    """For images that have no names."""
+    if labels is None:
+        raise InputError(
+            f"The images in {source.description} have no labels. Give --data.labels an array or a "
+            "list with one for each, or use --data.labels predicted."
+        )
+    rows = read_rows(file := _label_file(labels))
+    if len(rows) != len(ids) or rows[0].label is None:
+        raise InputError(
+            f"{file} must hold a label for each of the {len(ids):,} images, in their order, but it "
+            f"holds {sum(row.label is not None for row in rows):,}."
+        )
+    numbers = [as_number(row.name or "") for row in rows]
+    if rows[0].name is not None and numbers not in ([*range(len(ids))], [*range(1, len(ids) + 1)]):
+        raise InputError(
+            f"{file} names images, but those of {source.description} have only their rows' "
+            "numbers. List the labels alone, in the images' order."
+        )
+    written = {
+        id_: Written(row.label, row.target or None) for id_, row in zip(ids, rows, strict=True)
+    }
+    vocabulary = frozenset(cell for row in rows for cell in (row.label, row.target) if cell)
+    return Labelling(str(file), written, vocabulary, file=file)
 
 
 def _from_file(

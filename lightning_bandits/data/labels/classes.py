@@ -19,12 +19,19 @@ NUMBERINGS: dict[Numbering, str] = {
     "devkit": "devkit ids",
 }
 
+Order = Literal["sorted", "natural"]
+ORDERS: dict[Order, str] = {
+    "sorted": "sorted order, as torchvision has it",
+    "natural": "natural order, as timm has it",  # without letter case, and numbers by their value
+}
+
 
 class Classes(NamedTuple):
     """The victim's classes."""
 
     size: int
     names: Sequence[str]  # empty if unknown
+    order: Order | None = None  # of names that the victim doesn't know; None: sorted, bar numbers
 
 
 class Reading(NamedTuple):
@@ -41,6 +48,7 @@ def label_kind(labelling: Labelling, classes: Classes) -> Literal["number", "syn
     if labelling.form == "folders":
         # A model trained on folders "1", "10", "2" has those as its class names.
         numbers = all(as_number(label) is not None for label in labels)
+        numbers &= classes.order != "sorted" or len(labelling.vocabulary) != classes.size
         return "number" if numbers and not set(labels) <= set(classes.names) else "name"
     if 2 * sum(as_number(label) is not None for label in labels) >= len(labels):
         # A shard numbers its own classes, which may be just some of the victim's.
@@ -90,12 +98,11 @@ def read_words(labelling: Labelling, classes: Classes) -> Reading:
     return _in_sorted_order(words, classes)
 
 
-def make_items(labelling: Labelling, reading: Reading) -> dict[str, Item]:
-    items = {}
+def make_items(labelling: Labelling, reading: Reading, offset: int = 0) -> dict[str, Item]:
+    items, indices = {}, {label: index + offset for label, index in reading.indices.items()}
     for id_, (label, target, error) in labelling.written.items():
         if label is not None and label not in reading.indices:
             error = f"its label {label!r} is not among the {reading.description}"
-        indices = reading.indices
         items[id_] = Item(id_, indices.get(label or ""), indices.get(target or ""), error)
     return items
 
@@ -153,6 +160,10 @@ def _by_synset(synsets: Mapping[str, str], classes: Classes) -> Reading:
 
 def _in_sorted_order(words: Mapping[str, str], classes: Classes) -> Reading:
     order = sorted(set(words.values()))
+    if classes.order == "natural":
+        from timm.utils import natural_key
+
+        order.sort(key=natural_key)
     if len(order) > classes.size:
         raise InputError(
             f"The data has {len(order):,} classes ({_some(order)}), but the victim has only "
@@ -172,7 +183,7 @@ def _in_sorted_order(words: Mapping[str, str], classes: Classes) -> Reading:
     )
     return Reading(
         {label: place[word] for label, word in words.items()},
-        f"classes in sorted order ({examples})",
+        f"classes in {classes.order or 'sorted'} order ({examples})",
         doubt if len(order) < classes.size else None,
     )
 

@@ -12,6 +12,7 @@ def labels_in_layout(
     folders: Sequence[str],
     stored_names: Sequence[str],
     known_names: Sequence[str],
+    origin: str = "the shards",
 ) -> Labelling | None:
     """None if the layout holds no labels.
 
@@ -20,11 +21,12 @@ def labels_in_layout(
         folders: All folders of the source, since one without images is still a class.
         stored_names: What the numbers that are stored in shards stand for.
         known_names: The victim's class names, which can tell that a lone folder is a class.
+        origin: What holds the entries' own labels.
     """
     stored = {id_: entry.label for id_, entry in entries.items()}
     if any(stored.values()):
         return Labelling(
-            "the shards",
+            origin,
             _written(stored, "its shard has no label for it"),
             frozenset(filter(None, stored.values())),
             class_names=list(stored_names),

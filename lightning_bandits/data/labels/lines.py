@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lightning_bandits.data.labels.base import is_class
+from lightning_bandits.data.labels.from_json import is_json, label_table
 from lightning_bandits.data.sources.base import IMAGE_SUFFIXES, is_image
 from lightning_bandits.errors import InputError
 from lightning_bandits.text import read_text
@@ -42,8 +43,10 @@ class Line(NamedTuple):
 def read_lines(path: Path, is_header: Callable[[list[str]], bool]) -> list[Line]:
     """The lines that aren't blank. A header, if there is one, shows the delimiter."""
     text = read_text(path)
-    if re.match(r'\s*(\{|\[\s*[\[{"\d]|<\?xml)', text):
-        raise InputError(f"{path} is JSON or XML. Give --data.labels a text or CSV file.")
+    if is_json(text):
+        return [Line(number, cells) for number, cells in enumerate(label_table(text, path), 1)]
+    if text.lstrip().startswith("<?xml"):
+        raise InputError(f"{path} is XML. Give --data.labels a text, CSV or JSON file.")
     texts = [t if not re.fullmatch(r'"?sep=."?\s*', t) else "" for t in text.split("\n")]
     if max(map(len, texts)) > _MAX_LINE:
         raise InputError(

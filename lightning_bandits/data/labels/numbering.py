@@ -40,7 +40,7 @@ def settle_numbering(
     suspect = options[0] == "from1" and labelling.form != "table" and _is_imagenet(classes)
     if len(options) == 1 and not suspect:
         reasons = {
-            "from0": "the shards say so" if labelling.class_names else "a 0 is among them",
+            "from0": "the data names its classes" if labelling.class_names else "a 0 is among them",
             "from1": f"{classes.size} is among them, and no 0",
             "devkit": "this is the devkit's ground truth",
         }

@@ -4,21 +4,32 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from lightning_bandits.data.sources.array_files import holds_arrays
+from lightning_bandits.data.sources.arrays import Arrays, Keys, file_of_test_set
 from lightning_bandits.data.sources.base import SPLITS, Entry, Source, is_image
 from lightning_bandits.data.sources.folder import Files, evaluation_folder, walk
 from lightning_bandits.data.sources.parquet import Parquet
 from lightning_bandits.data.sources.tar import Tars
 from lightning_bandits.errors import InputError
 
-_ACCEPTED = "--data.root takes an image, a folder of images, or .tar or .parquet files"
+_ACCEPTED = (
+    "--data.root takes an image, a folder of images, .tar or .parquet files, .npz or .npy arrays, "
+    "or CIFAR's or MNIST's files"
+)
 
 
-def scan_root(root: Path) -> tuple[Source, list[Entry]]:
-    """The reader for this file or folder, and the images that it finds: at least one."""
+def scan_root(
+    root: Path, keys: Keys | None = None, labelled: bool = True
+) -> tuple[Source, list[Entry]]:
+    """The reader for this file or folder, and the images that it finds: at least one.
+
+    `keys` and `labelled` are for `Arrays`.
+    """
     try:
         if not root.exists():
             raise InputError(f"{root} does not exist. {_ACCEPTED}.")
-        source = _folder_source(root) if root.is_dir() else _file_source(root)
+        found = _folder_source(root) if root.is_dir() else _file_source(root)
+        source = Arrays(found, keys or Keys(), labelled) if isinstance(found, Path) else found
         entries = source.scan()
     except OSError as error:
         raise InputError(
@@ -29,7 +40,10 @@ def scan_root(root: Path) -> tuple[Source, list[Entry]]:
     return source, entries
 
 
-def _file_source(file: Path) -> Source:
+def _file_source(file: Path) -> Source | Path:
+    """A path is that of a file of arrays."""
+    if holds_arrays(file.name):
+        return file
     if is_image(file.name):
         return Files(file.parent, [file.name], f"the file {file}")
     if file.suffix.lower() == ".parquet":
@@ -42,7 +56,7 @@ def _file_source(file: Path) -> Source:
     )
 
 
-def _folder_source(root: Path) -> Source:
+def _folder_source(root: Path) -> Source | Path:
     start = evaluation_folder(root)
     paths, folders = walk(root, start)
     images = [path for path in paths if is_image(path)]
@@ -51,6 +65,8 @@ def _folder_source(root: Path) -> Source:
         # An archive often lies beside what was unpacked from it, and a banner beside shards.
         if shards and len(images) <= 1:
             return reader([root / path for path in _one_split(shards)])
+    if len(images) <= 1 and (arrays := file_of_test_set(paths, root)):
+        return arrays
     return Files(root, images, f"the folder {start}", folders)
 
 

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from PIL import Image
+
 MAX_FILE_BYTES = 256 * 2**20
 
 IMAGE_SUFFIXES = frozenset(
@@ -32,6 +34,8 @@ class Source(ABC):
     description: str
     folders: Sequence[str] = ()  # even the empty ones, which have a place in sorted order
     class_names: Sequence[str] = ()  # what the stored label numbers stand for
+    label_origin = "the shards"  # of the labels that its entries hold
+    shape: tuple[int, int, int] | None = None  # of all images, if they are meant to keep it
 
     @abstractmethod
     def scan(self) -> list[Entry]:
@@ -40,6 +44,26 @@ class Source(ABC):
     @abstractmethod
     def read(self, entry: Entry) -> bytes:
         """The encoded image. Raises OSError or UnreadableImage."""
+
+
+class Decoded(Source):
+    """Holds its images as pixels, in numbered rows."""
+
+    @abstractmethod
+    def picture(self, entry: Entry) -> Image.Image:
+        """Raises UnreadableImage."""
+
+    def read(self, entry: Entry) -> bytes:
+        raise UnreadableImage("it is held as pixels, and not as a file")
+
+
+def numbered(labels: Sequence[object]) -> list[Entry]:
+    """Padded with zeros, so that the ids sort as the rows do. A label may be None."""
+    width = len(str(len(labels) - 1))
+    return [
+        Entry(f"{row:0{width}}", None if label is None else str(label), (row,))
+        for row, label in enumerate(labels)
+    ]
 
 
 def is_hidden(path: str) -> bool:

@@ -47,19 +47,23 @@ class Connection:
         url: str,
         *,
         token: str | None,
+        headers: Mapping[str, str],
         timeout: float,
         max_retries: int,
         requests_per_second: float | None,
     ) -> None:
         self.url = url
         self.retries = 0
-        self._token = token
+        self._token, self._secrets = token, [*filter(None, [token]), *headers.values()]
         self._timeout = timeout
         self._max_retries = max_retries
         self._interval = 1 / requests_per_second if requests_per_second else 0.0
         self._next_start = 0.0
         self._requests = import_extra("requests", "kserve")
         self._session = self._requests.Session()
+        self._session.headers.update(headers)
+        if "Authorization" in self._session.headers and not token:
+            self._session.auth = lambda request: request
         if token:
             self._session.auth = self._authorise  # a plain header would lose to ~/.netrc
 
@@ -86,7 +90,7 @@ class Connection:
                 if status < 300:
                     return response
                 cause = self._describe(response)
-                if status not in (408, 429) and status < 500:
+                if not _may_pass(status, cause):
                     raise Refusal(f"{self.url}{path} answered {cause}", status)
                 wait = max(wait, _retry_after(response))
             if wait > _LONGEST_RETRY_AFTER:
@@ -99,10 +103,10 @@ class Connection:
             self.retries += 1
 
     def printable(self, text: object) -> str:
-        """What a server said, as one short line without the token, which it may have echoed."""
+        """What a server said, as one short line without the secrets that it may have echoed."""
         line = str(text)
-        if self._token:
-            for form in (self._token, quote(self._token, safe=""), json.dumps(self._token)[1:-1]):
+        for secret in self._secrets:
+            for form in (secret, quote(secret, safe=""), json.dumps(secret)[1:-1]):
                 line = line.replace(form, "[token]").replace(form.replace("/", "\\/"), "[token]")
         return " ".join("".join(c if c.isprintable() else " " for c in line[:300]).split())
 
@@ -166,6 +170,12 @@ class Connection:
             if isinstance(error, OSError):
                 break
         return self.printable(f"{type(error).__name__}: {error}")
+
+
+def _may_pass(status: int, cause: str) -> bool:
+    """MLServer answers 400 while a model loads. 501 means that it can't be done at all."""
+    loading = status == 400 and "not ready" in cause.lower()
+    return loading or status in (408, 429) or (status >= 500 and status != 501)
 
 
 def _retry_after(response: Reply) -> float:

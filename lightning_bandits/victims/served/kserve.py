@@ -6,7 +6,7 @@ import logging
 import math
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import quote, urlsplit
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from lightning_bandits.errors import InputError, VictimError
 from lightning_bandits.victims.arrays import ArrayModel, Layout, Signature, joined, only_input
-from lightning_bandits.victims.base import Classifier
+from lightning_bandits.victims.base import SECRET, Classifier
 from lightning_bandits.victims.served import protocol
 from lightning_bandits.victims.served.connection import Connection, Refusal
 from lightning_bandits.victims.undeclared import Undeclared
@@ -42,6 +42,8 @@ class KServe(Undeclared):
         layout: Where the input's channels are, for where its shape can't tell.
         input_name: The input's name, for a server whose metadata gives none.
         output_name: The output that holds the scores, if there are several.
+        headers: More HTTP headers, such as `{Host: my.example}`. A run stores their names alone.
+            A null value is read from the environment, as KSERVE_HEADER_HOST for Host.
     """
 
     url: str
@@ -56,6 +58,7 @@ class KServe(Undeclared):
     layout: Layout = "auto"
     input_name: str = "input"
     output_name: str | None = None
+    headers: dict[str, str | None] | None = field(default=None, repr=False, metadata=SECRET)
 
     def __post_init__(self) -> None:
         # These messages never repeat the URL, which may hold a password.
@@ -87,6 +90,7 @@ class KServe(Undeclared):
         connection = Connection(
             self.url.rstrip("/").removesuffix("/v2"),
             token=self._token(),
+            headers=dict(map(_header, (self.headers or {}).items())),
             timeout=self.timeout,
             max_retries=self.max_retries,
             requests_per_second=self.requests_per_second,
@@ -119,7 +123,7 @@ class KServe(Undeclared):
             inputs = [{"name": self.input_name, "datatype": "FP32", "shape": [-1] * 4}]
         input_name = only_input([tensor["name"] for tensor in inputs])
         dtype = protocol.DTYPES.get(inputs[0]["datatype"], inputs[0]["datatype"])
-        signature = Signature.read(inputs[0]["shape"], dtype, self.layout)
+        signature = Signature.read(inputs[0]["shape"], dtype, self.layout, self._stated_shape)
         signature.refuse_normalising_bytes(self.mean, self.std)
         named = [self.output_name] if self.output_name else []
         names = protocol.scores_outputs(outputs, self.output_name) if outputs else named
@@ -141,11 +145,9 @@ class KServe(Undeclared):
             ArrayModel(endpoint, signature, most),
             name=self.name,
             preprocessing=self._preprocessing(signature.shape),
-            mean=self.mean,
-            std=self.std,
             differentiable=False,
-            classes=self.classes,
             fingerprint=hashlib.sha256(declared.encode()).hexdigest()[:16],
+            **self._stated,
         )
         classifier.connection = connection
         return classifier
@@ -172,6 +174,7 @@ class KServe(Undeclared):
 class _Served(Classifier):
     connection: Connection
     hidden_weights = 2**30  # unknown, and a server may refuse a large batch
+    may_take_single_images = False  # `max_batch_size` says so, and a failure may be passing
 
     @property
     def retries(self) -> int:
@@ -227,6 +230,21 @@ class _Endpoint:
             f"{error}.\nThis was the first input, of shape {list(pixels.shape)}. If the model "
             "takes another, set --model.victim.size, .channels, .layout or .input_name."
         )
+
+
+def _header(header: tuple[str, str | None]) -> tuple[str, str]:
+    name, value = header
+    if not re.fullmatch(r"[\w-]+", name, re.ASCII):
+        raise InputError("--model.victim.headers must look like '{Host: my.example}'.")
+    variable = f"KSERVE_HEADER_{name.upper().replace('-', '_')}"
+    if not (value := (value or os.environ.get(variable, "")).strip()):
+        raise InputError(
+            f"The header {name} has no value, since a run doesn't store it. Put it in the "
+            f"environment variable {variable}."
+        )
+    if not re.fullmatch(r"[ -~]+", value):
+        raise InputError(f"The value of the header {name} must be one line of ASCII.")
+    return name, value
 
 
 def _optional(connection: Connection, path: str) -> dict[str, Any]:

@@ -136,7 +136,7 @@ def test_namesakes_are_told_apart_by_their_folders(tmp_path):
         ("{0}", "lists images but no labels"),
         ("0\n#N/A\n2", "line 2: '#N/A'"),
         ("nan\n0\n2", "line 1: 'nan'"),
-        ('{{"{0}": 1}}', "JSON"),
+        ('{{"{0}": [1, 2], "b": [3]}}', "JSON, but no table"),
         ("{0} 1000\nother.JPEG 0", "class 1000, but the victim has the classes 0 to 999"),
         ("{0} -1", "class -1"),
     ],
@@ -150,7 +150,9 @@ def test_a_faulty_file_is_refused_with_its_cause(flat, tmp_path, text, cause):
 @pytest.mark.skipif(not SHARED.is_dir(), reason="needs ImageNet's label files")
 def test_the_four_real_label_files_agree():
     from lightning_bandits.data.catalog import Catalog
+    from lightning_bandits.data.finding import find_images
     from lightning_bandits.data.labels.classes import Classes
+    from lightning_bandits.data.sources.arrays import Keys
 
     readings = []
     for name in (
@@ -159,7 +161,8 @@ def test_the_four_real_label_files_agree():
         "imagenet_2012_validation_synset_labels.txt",
         "devkit/ILSVRC2012_validation_ground_truth.txt",
     ):
-        catalog = Catalog(str(SHARED / "images"), str(SHARED / "labels" / name), None, [])
+        root, labels = str(SHARED / "images"), str(SHARED / "labels" / name)
+        catalog = Catalog(find_images(root, None, labels, Keys()), root, labels, None, [])
         (numbering,) = catalog.numberings(Classes(1000, [])) or [None]
         items = catalog.items(Classes(1000, []), numbering)
         readings.append([items[id_].label for id_ in catalog.ids])

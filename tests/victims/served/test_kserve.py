@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from lightning_bandits.errors import InputError, VictimError
+from lightning_bandits.runs.describe import describe
 from lightning_bandits.victims import KServe
 from lightning_bandits.victims.served import connection
 from tests.victims.builders import assert_cut_down, images, top_row_scores
@@ -253,3 +254,36 @@ def test_a_fixed_batch_that_would_fill_the_memory_is_refused(server):
 def test_top_k_pairs_and_labels_are_read(shown, binary, server):
     server.shown = shown
     assert_cut_down(KServe(server.url, "m", binary=binary, classes=5).load(), PIXELS, shown)
+
+
+def test_a_server_with_no_batch_axis_may_answer_a_column(server):
+    server.metadata["/v2/models/m"]["inputs"][0]["shape"] = [3, 4, 6]
+    victim = KServe(server.url, "m").load()
+    server.faults = [answer(shape=[3, 1, 1], data=[1.0, 2.0, 3.0])] * 2
+    assert victim(PIXELS[:2]).tolist() == [[1, 2, 3]] * 2
+
+
+def test_a_model_that_is_loading_is_waited_for_and_a_501_is_not(server):
+    victim = KServe(server.url, "m").load()
+    server.faults = [(400, {}, '{"error": "Model m is not ready yet."}')]
+    torch.testing.assert_close(victim(PIXELS), top_row_scores(PIXELS))
+    server.faults = [(501, {}, "")]
+    with pytest.raises(VictimError, match="answered 501"):
+        victim(PIXELS)
+    assert victim.retries == 1
+
+
+def test_headers_are_sent_and_never_stored_or_repeated(server, monkeypatch):
+    settings = KServe(server.url, "m", headers={"Host": "m.example", "X-Key": TOKEN})
+    stored = describe(settings)["init_args"]
+    assert stored["headers"] == {"Host": None, "X-Key": None}
+    assert TOKEN not in repr(settings)
+    monkeypatch.setenv("KSERVE_HEADER_HOST", "m.example")
+    with pytest.raises(InputError, match="KSERVE_HEADER_X_KEY"):
+        KServe(**stored).load()
+    monkeypatch.setenv("KSERVE_HEADER_X_KEY", TOKEN)
+    for victim in (settings.load(), KServe(**stored).load()):
+        server.faults = [(403, {}, f"bad key {TOKEN}")]
+        with pytest.raises(VictimError, match=r"bad key \[token\]"):
+            victim(PIXELS)
+    assert {(seen["Host"], seen["X-Key"]) for seen in server.headers_seen} == {("m.example", TOKEN)}

@@ -5,10 +5,13 @@ import re
 _FLAGS = {
     "batch_size": "--data.batch_size",
     "budget": "--model.budget",
+    "classes": "--model.victim.classes",
     "clip_probes": "--model.clip_probes",
     "randomised": "--model.randomised",
     "mask": "--model.threat.mask",
     "outputs": "--model.victim.outputs",
+    "output_index": "--model.victim.output_index",
+    "size": "--model.victim.size",
     "surrogates": "--model.method.surrogates",
     "tuned": "--model.tuned",
     "target": "--model.target",

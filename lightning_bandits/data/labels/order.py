@@ -1,0 +1,77 @@
+"""Which class has which index, where the labels are words and the victim names no classes."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+from lightning_bandits.data.items import Item
+from lightning_bandits.data.labels.base import Labelling, as_number
+from lightning_bandits.data.labels.classes import ORDERS, Classes, Order
+from lightning_bandits.data.labels.from_json import class_list, is_json
+from lightning_bandits.errors import InputError
+from lightning_bandits.text import read_text
+
+log = logging.getLogger(__name__)
+
+
+def read_class_names(given: str | Sequence[str]) -> list[str]:
+    """`given`, or the file that it names: JSON, or a name on each line."""
+    names = list(map(str, given))
+    if isinstance(given, str):
+        if not (path := Path(given).expanduser()).is_file():
+            raise InputError(
+                f"--data.class_names: there is no file {path}. Give one, or a list: '[cat, dog]'."
+            )
+        text = read_text(path)
+        lines = [line.strip().rstrip(",;").strip('"') for line in text.split("\n")]
+        names = class_list(text, path) if is_json(text) else list(filter(None, lines))
+    if len(names) < 2:
+        raise InputError("--data.class_names must name every class, each on a line of its own.")
+    return names
+
+
+def names_in(labelling: Labelling, items: Mapping[str, Item], count: int) -> list[str]:
+    """The data's own word for each of the victim's classes, for showing. Empty if it has none."""
+    stored, found = labelling.class_names, {}
+    for id_, item in items.items():
+        if item.label is not None and (word := labelling.written[id_].label):
+            if (number := as_number(word)) is None:
+                found[item.label] = word
+            elif 0 <= number < len(stored):
+                found[item.label] = stored[number]
+    return [found.get(index, str(index)) for index in range(count)] if found else []
+
+
+def settle_order(
+    classes: Classes,
+    items_for: Callable[[Classes], Mapping[str, Item]],
+    predict: Callable[[Sequence[str]], Mapping[str, int | None]],
+) -> Classes:
+    """Where torchvision's order and timm's differ, the victim's predictions decide."""
+    options: dict[Order, Mapping[str, Item]] = {
+        o: items_for(classes._replace(order=o)) for o in ORDERS
+    }
+    usual = items_for(classes)
+    first, other = sorted(ORDERS, key=lambda order: options[order] != usual)
+    disputed = [id_ for id_, item in usual.items() if item.label != options[other][id_].label]
+    if not disputed:
+        return classes
+    guesses = predict(sorted(disputed))
+    hits = Counter({
+        order: sum(guess == items[id_].label for id_, guess in guesses.items())
+        for order, items in ((first, usual), (other, options[other]))
+    })  # fmt: skip
+    best = other if hits[other] > hits[first] else first
+    evidence = (
+        f"Of {len(guesses)} images whose class depends on the order of the names, the victim gets "
+        f"right {hits[first]} in {ORDERS[first]}, and {hits[other]} in {ORDERS[other]}"
+    )
+    if hits[best] >= 2 * min(hits.values()) + 2:
+        log.info("%s. So --data.class_order is %s.", evidence, best)
+    else:
+        log.warning(
+            "%s. That is no clear sign. If the order is not %s, set --data.class_order or "
+            "--data.class_names.", evidence, best,
+        )  # fmt: skip
+    return classes if best == first else classes._replace(order=best)

@@ -1,0 +1,178 @@
+"""The files that hold arrays: NumPy's, MNIST's idx and CIFAR's batches. No code in them is run."""
+
+import gzip
+import math
+import pickle
+import re
+import struct
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from lightning_bandits.errors import InputError
+
+MAX_BYTES = 8 * 2**30  # of an array that is read into memory
+
+_IDX = re.compile(r"idx\d-\w+(\.gz)?$")
+_CIFAR = re.compile(r"test_batch|data_batch_\d|test|train|cifar-?10+-python\.tar\.gz")
+_DAMAGE = (
+    ValueError, TypeError, LookupError, AttributeError, EOFError, OverflowError, RecursionError,
+    MemoryError, NotImplementedError, RuntimeError, gzip.BadGzipFile, pickle.UnpicklingError,
+    struct.error, tarfile.TarError, zipfile.BadZipFile, zlib.error,
+)  # fmt: skip
+
+
+class Stored(NamedTuple):
+    """An array that is read when it is needed."""
+
+    shape: tuple[int, ...]
+    load: Callable[[], np.ndarray]
+
+
+def holds_arrays(name: str) -> bool:
+    name = name.lower()
+    return name.endswith((".npz", ".npy")) or bool(_IDX.search(name) or _CIFAR.fullmatch(name))
+
+
+def read_arrays(path: Path) -> dict[str, Stored]:
+    """By key. A file of one array has the key ''."""
+    with _reading(path), path.open("rb") as file:
+        start = file.read(6)
+        if start.startswith(b"PK"):
+            return _npz(path)
+        if start == b"\x93NUMPY":
+            arrays = {"": np.load(path, mmap_mode="r", allow_pickle=False)}
+        elif _CIFAR.fullmatch(path.name.lower()):
+            arrays = _cifar(path)
+        else:
+            file.seek(0)
+            arrays = {"": _idx(gzip.GzipFile(fileobj=file) if start[:2] == b"\x1f\x8b" else file)}
+    return {key: Stored(array.shape, partial(np.asarray, array)) for key, array in arrays.items()}
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(
+            f"{path} can't be read: {str(error)[:200]}. It is damaged, or holds more than arrays "
+            "of numbers. Download it again, or save plain arrays with numpy.savez."
+        ) from error
+
+
+def _require_small(size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"An array of {size / 2**30:,.0f} GB is over the limit of {MAX_BYTES // 2**30} GB. "
+            "Save it as an .npy file, which is read in place."
+        )
+
+
+def _npz(path: Path) -> dict[str, Stored]:
+    def load(member: zipfile.ZipInfo) -> np.ndarray:
+        _require_small(member.file_size)
+        with _reading(path), zipfile.ZipFile(path) as archive, archive.open(member) as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    found = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in (m for m in archive.infolist() if m.filename.endswith(".npy")):
+            with archive.open(member) as file:
+                first = np.lib.format.read_magic(file) == (1, 0)
+                read = (
+                    np.lib.format.read_array_header_1_0
+                    if first
+                    else np.lib.format.read_array_header_2_0
+                )
+                found[member.filename[:-4]] = Stored(read(file)[0], partial(load, member))
+    return found
+
+
+def _idx(file: IO[bytes] | gzip.GzipFile) -> np.ndarray:
+    zero, kind, rank = struct.unpack(">HBB", file.read(4))
+    dtype = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}.get(kind)
+    if zero or not dtype:
+        raise ValueError("it is no .npz, .npy or idx file")
+    shape = struct.unpack(f">{rank}I", file.read(4 * rank))
+    _require_small(size := math.prod(shape) * np.dtype(dtype).itemsize)
+    return np.frombuffer(file.read(size), dtype).reshape(shape)
+
+
+def _cifar(path: Path) -> dict[str, np.ndarray]:
+    """A batch, with the names that its `meta` file gives."""
+    if path.name.endswith(".gz"):
+        with tarfile.open(path) as archive:
+            files = {Path(m.name).name: m for m in archive if m.isfile()}
+            wanted = [
+                files[n] for n in ("test_batch", "test", "batches.meta", "meta") if n in files
+            ]
+            _require_small(sum(member.size for member in wanted))
+            parts = [_Unpickler(archive.extractfile(member)).contents() for member in wanted]  # type: ignore[arg-type]
+    else:
+        parts = []
+        for part in filter(Path.is_file, [path, *map(path.with_name, ("batches.meta", "meta"))]):
+            with part.open("rb") as file:
+                parts.append(_Unpickler(file).contents())
+    arrays = {key: value for part in parts for key, value in part.items()}
+    return arrays | {"data": arrays["data"].reshape(-1, 3, 32, 32)}
+
+
+class _Call:
+    """Stands in for NumPy's classes and functions, and keeps what the file would give them."""
+
+    state: Any = None
+
+    def __init__(self, *arguments: Any) -> None:
+        self.arguments = arguments
+
+    def __setstate__(self, state: Any) -> None:
+        self.state = state
+
+    def array(self) -> np.ndarray:
+        if self.state is None:  # pickle's protocol 5
+            data, kind, shape, order = self.arguments
+        else:
+            shape, kind, fortran, data = self.state[-4:]
+            order = "F" if fortran else "C"
+        dtype = np.dtype(_text(kind.arguments[0])).newbyteorder(_text(kind.state[1]))  # type: ignore[arg-type]
+        data = data.arguments[0].encode("latin1") if isinstance(data, _Call) else data
+        return np.frombuffer(data, dtype).reshape(shape, order=order)
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, file: IO[bytes]) -> None:
+        super().__init__(file, encoding="bytes")
+
+    def find_class(self, module: str, name: str) -> type:
+        known = name in ("_reconstruct", "_frombuffer", "ndarray", "dtype")
+        if (known and module.partition(".")[0] == "numpy") or (module, name) == (
+            "_codecs",
+            "encode",
+        ):
+            return _Call
+        raise pickle.UnpicklingError(f"it names the code {module}.{name}, which is not run")
+
+    def contents(self) -> dict[str, np.ndarray]:
+        found = {}
+        for key, value in self.load().items():
+            if isinstance(value, list) and all(isinstance(v, int | str | bytes) for v in value):
+                found[_text(key)] = np.array(value)
+            elif isinstance(value, _Call) and (value.state or len(value.arguments) == 4):
+                found[_text(key)] = value.array()
+        return found
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, _Call):  # bytes, as Python 3 writes them under protocol 2
+        value = value.arguments[0]
+    return value.decode() if isinstance(value, bytes) else "".join(value)

@@ -1,0 +1,117 @@
+"""Reads arrays of pixels and of labels, in whichever of the usual forms they come."""
+
+import logging
+import math
+from typing import Literal
+
+import numpy as np
+from PIL import Image
+
+from lightning_bandits.errors import InputError
+
+log = logging.getLogger(__name__)
+
+Layout = Literal["auto", "channels_first", "channels_last"]
+
+_WHITE, _CHANNELS = 255, (1, 3, 4)
+_CHUNK = 2**22  # values
+_BRIGHT = 16  # floats that pass 1 and stay below this are more likely normalised than dark
+
+
+def channels_last(images: np.ndarray, layout: Layout, name: str) -> np.ndarray:
+    """[N, H, W, C], from that, [N, C, H, W], grey [N, H, W], or flat squares [N, D]."""
+    shape = list(images.shape)
+    if images.ndim == 2:
+        images = _unflattened(images, layout, name)
+    elif images.ndim == 3:
+        images = images[..., None]
+    elif images.ndim == 4:
+        first, last = shape[1] in _CHANNELS, shape[3] in _CHANNELS
+        if layout == "auto" and first and last:
+            raise _which_layout(name, shape)
+        if layout == "channels_first" or (layout == "auto" and first):
+            images = images.transpose(0, 2, 3, 1)
+    if images.ndim != 4 or images.shape[3] not in _CHANNELS or 0 in images.shape[1:]:
+        raise InputError(
+            f"{name} has the shape {shape}. Images are [N, H, W, C], [N, C, H, W] or [N, H, W], "
+            "with 1, 3 or 4 channels. Check --data.image_key and --data.layout."
+        )
+    return images
+
+
+def _unflattened(images: np.ndarray, layout: Layout, name: str) -> np.ndarray:
+    for channels in (1, 3):
+        side = math.isqrt(images.shape[1] // channels)
+        if side > 1 and channels * side**2 == images.shape[1]:
+            if channels > 1 and layout == "auto":
+                raise _which_layout(name, list(images.shape))
+            if layout == "channels_last":
+                return images.reshape(-1, side, side, channels)
+            return images.reshape(-1, channels, side, side).transpose(0, 2, 3, 1)
+    return images
+
+
+def _which_layout(name: str, shape: list[int]) -> InputError:
+    return InputError(
+        f"The shape of {name}, {shape}, doesn't show where its channels are. Add --data.layout "
+        "channels_first or channels_last."
+    )
+
+
+def white_of(images: np.ndarray, name: str) -> int:
+    """The value that stands for white: 1 or 255. Reads a part at a time, for a mapped file."""
+    if images.dtype == np.uint8:
+        return _WHITE
+    if images.dtype.kind not in "biuf":
+        raise InputError(f"{name} holds {images.dtype}, and pixels are numbers.")
+    rows = max(_CHUNK // images[0].size, 1)
+    parts = [images[start : start + rows] for start in range(0, len(images), rows)]
+    low, high = np.min([part.min() for part in parts]), np.max([part.max() for part in parts])
+    if not np.isfinite([low, high]).all():
+        raise InputError(f"{name} holds NaN or infinity. Pixels lie in [0, 1] or [0, 255].")
+    white = 1 if high <= 1.001 and images.dtype.kind in "bf" else _WHITE
+    doubtful = white == _WHITE and high < _BRIGHT and images.dtype.kind == "f"
+    if low < -0.001 or high > _WHITE or doubtful:
+        raise InputError(
+            f"The pixels of {name} span [{low:.4g}, {high:.4g}], and must span [0, 1] or [0, 255]. "
+            "If they are normalised, give plain ones, and normalise with --model.victim.mean and "
+            "--model.victim.std, so that epsilon is in pixel units."
+        )
+    levels = parts[0].astype(np.float32) * (_WHITE / white)
+    if np.abs(levels - levels.round()).max() > 0.1:
+        log.warning("The pixels of %s are rounded to 8 bits, as every image is.", name)
+    return white
+
+
+def as_picture(image: np.ndarray, white: int) -> Image.Image:
+    """From [H, W, C]."""
+    if image.dtype != np.uint8:
+        image = (image.astype(np.float32) * (_WHITE / white)).round().clip(0, _WHITE)
+    image = np.ascontiguousarray(image, np.uint8)
+    return Image.fromarray(image[..., 0] if image.shape[2] == 1 else image)
+
+
+def as_labels(labels: np.ndarray, count: int, name: str) -> list[int | str]:
+    """From numbers or names, [N] or [N, 1], or from one-hot rows, which may be smoothed."""
+    if labels.ndim not in (1, 2) or len(labels) != count:
+        raise InputError(
+            f"{name} has the shape {list(labels.shape)}, but there are {count:,} images. Give a "
+            "label for each, with --data.label_key or --data.labels."
+        )
+    if labels.ndim == 2 and labels.shape[1] > 1:
+        if labels.dtype.kind not in "biuf" or not _are_one_hot(labels.astype(np.float32)):
+            raise InputError(
+                f"The rows of {name} are not one-hot, and an image has one class here. Give class "
+                "indices, with --data.label_key or --data.labels."
+            )
+        labels = labels.argmax(1)
+    if labels.dtype.kind in "SU":
+        words = labels.ravel().tolist()
+        return [w.decode(errors="replace") if isinstance(w, bytes) else w for w in words]
+    if labels.dtype.kind not in "biuf" or (np.nan_to_num(labels, nan=0.5) % 1 != 0).any():
+        raise InputError(f"{name} must hold whole class numbers, names or one-hot rows.")
+    return [*labels.astype(np.int64).ravel().tolist()]
+
+
+def _are_one_hot(rows: np.ndarray) -> bool:
+    return bool(np.allclose(rows.sum(1), 1, atol=0.01) and (rows.max(1) > 0.5).all())
