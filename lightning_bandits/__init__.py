@@ -1,4 +1,4 @@
-"""Measures how few queries it takes to fool an image classifier from its answers."""
+"""Measures how robust an image classifier is when only its answers can be seen."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from lightning_bandits.api.attack import AttackResult, run_attack
     from lightning_bandits.api.estimation import estimate_gradient
+    from lightning_bandits.api.evaluation import evaluate
     from lightning_bandits.core.method import Method
     from lightning_bandits.core.oracle import Oracle
     from lightning_bandits.core.rng import Rng
@@ -37,13 +38,14 @@ __all__ = [
     "FiniteDifferences", "ImageNetDataModule", "LabelTexture", "LeastSquares", "LinearFit", "Linf",
     "MaskedLinf", "Method", "Oracle", "Prior", "RayS", "Rng", "SimBA", "Spectrum", "Square",
     "Surrogate", "SurrogateBasis", "SurrogateGradient", "Texture", "Threat", "Tiles", "Time",
-    "Waves", "estimate_gradient", "load_run", "run_attack",
+    "Waves", "estimate_gradient", "evaluate", "load_run", "run_attack",
 ]  # fmt: skip
 
 # Names load on first use, so that `--help` doesn't wait for torch.
 _HOMES = {
     "api.attack": "AttackResult run_attack",
     "api.estimation": "estimate_gradient",
+    "api.evaluation": "evaluate",
     "core.method": "Method",
     "core.oracle": "Oracle",
     "core.rng": "Rng",

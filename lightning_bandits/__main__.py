@@ -13,8 +13,9 @@ from lightning_bandits.jobs.signals import stoppable
 from lightning_bandits.wording import with_flags
 
 COMMANDS = {
-    "predict": "Attack images, and store the results in a run folder.",
-    "verify": "Check a run's every claim against the clean images and the plain victim.",
+    "evaluate": "Measure a model's robust accuracy, with nothing to choose.",
+    "predict": "Run one attack, and store the results in a run folder.",
+    "verify": "Check a run or an evaluation against the clean images and the plain victim.",
     "report": "Compare runs in a table and a self-contained HTML page.",
     "study": "Measure one of the paper's findings about gradients.",
 }
@@ -22,14 +23,14 @@ COMMANDS = {
 HELP = """\
 usage: lightning-bandits COMMAND [flags]
 
-Measures how few queries it takes to fool an image classifier from its scores.
+Measures how robust an image classifier is when only its answers can be seen.
 
 commands:
 {}
 
-Each command has its own --help. To begin, attack the sample photos:
-  lightning-bandits predict --config linf_auto\
-""".format("\n".join(f"  {name:<9}{text}" for name, text in COMMANDS.items()))
+Each command has its own --help. To begin, evaluate ResNet-18 on the sample photos:
+  lightning-bandits evaluate\
+""".format("\n".join(f"  {name:<10}{text}" for name, text in COMMANDS.items()))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

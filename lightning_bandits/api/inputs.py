@@ -1,5 +1,6 @@
 """Checks the tensors that a Python caller hands in."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from lightning_bandits.core.scores import Model
 from lightning_bandits.core.threats import LEVELS, Threat
 from lightning_bandits.errors import InputError
 from lightning_bandits.victims import Classifier
+
+_KEYS = (("image", "images", "pixel_values", "img"), ("label", "labels"), ("target", "targets"))
 
 
 def _as_tensor(values: Any, name: str) -> Tensor:
@@ -88,3 +91,25 @@ def require_8_bit_neighbours(clean: Tensor, threat: Threat) -> None:
             "With uint8 pixels, no 8-bit image lies inside the threat around these images. "
             "Round them first: (images * 255).round() / 255."
         )
+
+
+def batch_parts(batch: Any, count: int) -> list[Any]:
+    """Of a DataLoader's batch: the images, the labels and, if `count` is 3, the targets."""
+    parts: list[Any] = []
+    if isinstance(batch, Mapping):
+        found = ([batch[key] for key in keys if key in batch] for keys in _KEYS[:count])
+        parts = [values[0] for values in found if values]
+    elif isinstance(batch, tuple | list):
+        parts = list(batch[:count])
+    if len(parts) < count:
+        seen = (
+            f"the keys {list(batch)}" if isinstance(batch, Mapping) else f"{len(parts) or 1} part"
+        )
+        wanted = (
+            "(images, labels, targets), as `target` is file" if count == 3 else "(images, labels)"
+        )
+        raise InputError(
+            f"The DataLoader's batch is a {type(batch).__name__} with {seen}. It must be {wanted}, "
+            f"or a dict with the keys {', '.join(keys[0] for keys in _KEYS[:count])}."
+        )
+    return parts

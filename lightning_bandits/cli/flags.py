@@ -51,7 +51,7 @@ def as_flags(
     classes = {choice: find_class(choice, name) for choice, name in defaults.items()}
     flags: list[tuple[str, str | None]] = []
     defences = DefenceList()
-    for name, value, origin in _minding_resets(_settings(argv)):
+    for name, value, origin in _minding_resets(spelled_out(argv)):
         choice = ".".join(name.split(".")[:2])
         if choice in ignored and origin != "--":
             continue
@@ -101,7 +101,7 @@ def _minding_resets(settings: Iterable[Setting]) -> Iterator[Setting]:
         yield name, value, origin
 
 
-def _settings(argv: Sequence[str]) -> Iterator[Setting]:
+def spelled_out(argv: Sequence[str]) -> Iterator[Setting]:
     """Each name and value in order, and where it was written."""
     words = list(argv)
     while words:

@@ -20,6 +20,7 @@ from lightning_bandits.errors import InputError
 from lightning_bandits.jobs.verify import ImageChecks, check_bookkeeping
 from lightning_bandits.runs import records
 from lightning_bandits.runs.describe import LENT_VICTIM, OWN_LOADER
+from lightning_bandits.runs.evaluation import Evaluation, is_evaluation
 from lightning_bandits.runs.folder import Folder, read_json
 from lightning_bandits.runs.load import Run, read_settings
 from lightning_bandits.runs.shapes import SUMMARY
@@ -29,8 +30,9 @@ from lightning_bandits.victims.opening import load_victim
 log = logging.getLogger(__name__)
 
 MOVABLE = (
-    "data.root", "data.labels", "data.meta", "data.class_names", "model.victim.name",
-    "model.victim.path", "model.victim.checkpoint", "model.victim.url", "model.threat.mask",
+    "data.root", "data.labels", "data.meta", "data.class_names", "data.survivors_of",
+    "model.victim.name", "model.victim.path", "model.victim.checkpoint", "model.victim.url",
+    "model.threat.mask",
 )  # fmt: skip
 
 
@@ -40,7 +42,7 @@ def main(argv: Sequence[str]) -> int:
         description="Checks a run's every claim against the clean images and the plain victim. "
         "Exits with 1, and names the images, if something is off.",
     )
-    parser.add_argument("run", type=Path, help="the run folder")
+    parser.add_argument("run", type=Path, help="the folder of a run or of an evaluation")
     parser.add_argument(
         "--allow_import",
         action="store_true",
@@ -50,7 +52,29 @@ def main(argv: Sequence[str]) -> int:
     for name in MOVABLE:
         parser.add_argument(f"--{name}", metavar="NEW", help="if it has moved")
     options = parser.parse_args(argv)
-    folder = Folder(options.run)
+    if is_evaluation(options.run):
+        return _verify_evaluation(options)
+    return _verify_run(Folder(options.run), options)
+
+
+def _verify_evaluation(options: argparse.Namespace) -> int:
+    """Each run, that each took all the survivors of the one before, and the figures."""
+    evaluation, stored = Evaluation.load(options.run)
+    try:
+        runs, mismatches = evaluation.runs, evaluation.faults(stored)
+    except records.DamagedResults as error:
+        return _verdict([str(error)])
+    chain = list(zip(runs, [None, *(str(run.path) for run in runs)], strict=False))
+    for run, earlier in chain + [(run, None) for run in [evaluation.white_box] if run]:
+        print(f"{run.path}:")
+        if _verify_run(Folder(run.path), options, {"survivors_of": earlier}):
+            mismatches.append(f"{run.path} is not verified.")
+    return _verdict(mismatches, "every run of the evaluation")
+
+
+def _verify_run(
+    folder: Folder, options: argparse.Namespace, selection: dict[str, str | None] | None = None
+) -> int:
     manifest, config = read_settings(folder)
     if config["data"] == OWN_LOADER or config["model"]["victim"]["class_path"] == LENT_VICTIM:
         raise InputError(
@@ -59,6 +83,7 @@ def main(argv: Sequence[str]) -> int:
             "a victim such as Factory and an ImageNetDataModule."
         )
     _apply_moves(config, options)
+    config["data"] |= selection or {}
     try:
         complete = folder.summary.exists()
         paths = [folder.results, *([] if complete else folder.ranks_results())]

@@ -17,7 +17,7 @@ from lightning_bandits.core.rules import Count, PixelKind, Rules
 from lightning_bandits.core.scores import Scorer
 from lightning_bandits.core.settings import require_choice, require_count
 from lightning_bandits.core.threats import L2, Linf, Threat
-from lightning_bandits.errors import InputError
+from lightning_bandits.errors import InputError, NoGradients
 
 LARGE_MOVES = (
     "linf_auto, l2_auto, linf_texture, l2_texture, linf_square, l2_square, linf_surrogate, "
@@ -153,7 +153,8 @@ def require_feedback(method: Method, scorer: Scorer, classes: int, target: objec
         if target is not None:
             problem = "a targeted attack needs scores. Leave the target out, and use Auto"
         doubt = " If these are scores, set `outputs` to say of which kind." * (not scorer.defences)
-        raise InputError(f"The victim returns {answers}, but {problem}.{doubt}")
+        error = NoGradients if method.white_box else InputError
+        raise error(f"The victim returns {answers}, but {problem}.{doubt}")
     if isinstance(target, str) and target != "file" and classes == UNCOUNTED:
         raise InputError(
             f"The victim doesn't show how many classes it has, so no {target} target can be "

@@ -33,6 +33,13 @@ class Pixels(float):
             raise InputError(f"{value!r} is not a number or a fraction such as 8/255.") from None
 
 
+def as_written(epsilon: float) -> str:
+    """8/255, where it is such a fraction and has no short decimal form."""
+    levels, decimal = round(epsilon * LEVELS), f"{epsilon:.4g}"
+    is_fraction = math.isclose(levels / LEVELS, epsilon, rel_tol=1e-6) and float(decimal) != epsilon
+    return f"{levels}/{LEVELS}" if is_fraction else decimal
+
+
 def to_levels(images: Tensor) -> Tensor:
     """The nearest 8-bit images, still in [0, 1]."""
     return (images * LEVELS).round() / LEVELS

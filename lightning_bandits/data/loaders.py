@@ -4,7 +4,7 @@ import hashlib
 import math
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,11 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from lightning_bandits.api.inputs import as_classes, as_images
+from lightning_bandits.api.inputs import as_classes, as_images, batch_parts
 from lightning_bandits.core.rng import derive_seed
 from lightning_bandits.core.rows import take
 from lightning_bandits.data.loading import Images
 from lightning_bandits.errors import InputError
-
-_KEYS = (("image", "images", "pixel_values", "img"), ("label", "labels"), ("target", "targets"))
 
 
 class LoaderReader:
@@ -50,7 +48,7 @@ class LoaderReader:
 
     def read(self, batch: Any, batch_idx: int, with_targets: bool) -> Images:
         """The images of this batch that this rank is to attack."""
-        images, labels, *targets = _parts(batch, 2 + with_targets)
+        images, labels, *targets = batch_parts(batch, 2 + with_targets)
         images = as_images(images)
         streamed = self._sampler is None
         ids = self._streamed(images) if streamed else self._indexed(batch_idx, len(images))
@@ -114,25 +112,3 @@ class LoaderReader:
 
 def _name(index: Any) -> str:
     return str(operator.index(index) if hasattr(index, "__index__") else index)
-
-
-def _parts(batch: Any, count: int) -> list[Any]:
-    """The images, the labels and, if `count` is 3, the targets."""
-    parts: list[Any] = []
-    if isinstance(batch, Mapping):
-        found = ([batch[key] for key in keys if key in batch] for keys in _KEYS[:count])
-        parts = [values[0] for values in found if values]
-    elif isinstance(batch, tuple | list):
-        parts = list(batch[:count])
-    if len(parts) < count:
-        seen = (
-            f"the keys {list(batch)}" if isinstance(batch, Mapping) else f"{len(parts) or 1} part"
-        )
-        wanted = (
-            "(images, labels, targets), as `target` is file" if count == 3 else "(images, labels)"
-        )
-        raise InputError(
-            f"The DataLoader's batch is a {type(batch).__name__} with {seen}. It must be {wanted}, "
-            f"or a dict with the keys {', '.join(keys[0] for keys in _KEYS[:count])}."
-        )
-    return parts

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from statistics import mean, stdev
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +36,28 @@ class Entry:
         return self.run.method + " (targeted)" * self.run.targeted
 
     @property
+    def counting(self) -> str:
+        return "every query" if self.model["count"] == "all" else "probes only, as in the paper"
+
+    @property
+    def seed(self) -> int:
+        return self.run.config["seed_everything"]
+
+    @property
+    def experiment(self) -> str:
+        """What two runs share if they differ in nothing but their seed."""
+        settings = {k: v for k, v in self.model.items() if k not in ("victim", "threat") and v}
+        data = self.run.config["data"]
+        drawn = data.get("sample") and [
+            data.get(key) for key in ("root", "sample", "offset", "limit")
+        ]
+        images = drawn or [
+            (record["id"], record.get("clean_digest")) for record in self.run.records
+        ]
+        precision = self.run.config["trainer"]["precision"]
+        return repr((self.victim_identity, self.threat_identity, settings, images, precision))
+
+    @property
     def threat_identity(self) -> str:
         """A mask counts by its pixels, where they are known."""
         mask = self.run.manifest.get("inputs", {}).get("files", {}).get(MASK)
@@ -61,14 +84,40 @@ class Entry:
         return class_name(self.run.manifest["victim"]["class_names"], index)
 
 
+class Spread(NamedTuple):
+    """Over the seeds of one experiment."""
+
+    value: float
+    deviation: float
+
+    def format(self, form: str) -> str:
+        return f"{self.value:{form}} ± {self.deviation:{form}}"
+
+
+Figure = Interval | Spread | None
+
+
 class Row(NamedTuple):
-    entry: Entry
-    failure_rate: Interval | None
-    mean: Interval | None
-    on_reference: Interval | None  # the mean over the images that the reference fooled too
-    median: Interval | None
-    cost: Interval | None
-    cost_ratio: Interval | None  # the reference's over this run's
+    seeds: list[Entry]  # the runs of one experiment
+    failure_rate: Figure
+    mean: Figure
+    on_reference: Figure  # the mean over the images that the reference fooled too
+    median: Figure
+    cost: Figure
+    cost_ratio: Figure  # the reference's over this run's
+    robust_accuracy: Figure
+
+    @property
+    def entry(self) -> Entry:
+        return self.seeds[0]
+
+    @property
+    def name(self) -> str:
+        return self.entry.name + f" and {len(self.seeds) - 1} more seed(s)" * (len(self.seeds) > 1)
+
+    @property
+    def attacked(self) -> float:
+        return sum(len(entry.costs) for entry in self.seeds) / len(self.seeds)
 
 
 class Accuracy(NamedTuple):
@@ -124,8 +173,34 @@ def compare(paths: Sequence[Path], reference: Path | None = None) -> Comparison:
         base = entries[folders.index(reference.resolve())]
     else:
         base = next((entry for entry in entries if entry.run.method == "NES"), entries[0])
-    rows = [_row(entry, base) for entry in entries]
+    groups = _by_experiment(entries)
+    (bases,) = ({entry.seed: entry for entry in g} for g in groups if any(e is base for e in g))
+    rows = [_over_seeds([_row(e, bases.get(e.seed, base)) for e in group]) for group in groups]
     return Comparison(entries, base, rows, list(_robustness(entries)), list(_cautions(entries)))
+
+
+def _by_experiment(entries: list[Entry]) -> list[list[Entry]]:
+    """A seed that comes again is a copy of a run, and gets a row of its own."""
+    groups: dict[tuple[str, int], list[Entry]] = {}
+    repeats: Counter[tuple[str, int]] = Counter()
+    for entry in entries:
+        experiment = entry.experiment
+        repeats[experiment, entry.seed] += 1
+        groups.setdefault((experiment, repeats[experiment, entry.seed]), []).append(entry)
+    return list(groups.values())
+
+
+def _over_seeds(rows: list[Row]) -> Row:
+    """A figure that one of the seeds lacks is undefined."""
+
+    def spread(figures: Sequence[Any]) -> Spread | None:
+        values = [figure.value for figure in figures if figure]
+        return Spread(mean(values), stdev(values)) if len(values) == len(rows) else None
+
+    if len(rows) == 1:
+        return rows[0]
+    _, *columns = zip(*rows, strict=True)
+    return Row([row.entry for row in rows], *map(spread, columns))
 
 
 def _values(by_id: dict[str, int], ids: Sequence[str]) -> Values:
@@ -136,14 +211,16 @@ def _row(entry: Entry, reference: Entry) -> Row:
     needed, costs = (_values(values, list(values)) for values in (entry.needed, entry.costs))
     both_fooled = [id_ for id_ in entry.needed if id_ in reference.needed]
     both = [id_ for id_ in entry.costs if id_ in reference.costs]
+    judged = sum(record["status"] != "error" for record in entry.run.records)
     return Row(
-        entry,
+        [entry],
         proportion(len(costs) - len(needed), len(costs)),
         interval(np.mean, needed),
         interval(np.mean, _values(entry.needed, both_fooled)),
         interval(np.median, needed),
         interval(np.mean, costs),
         interval(ratio_of_means, _values(reference.costs, both), _values(entry.costs, both)),
+        None if entry.run.targeted else proportion(len(costs) - len(needed), judged),
     )
 
 
@@ -155,12 +232,13 @@ def _victim_identities(runs: list[Run]) -> Iterator[str]:
     seen: dict[str, list[StoredFingerprint]] = {}
     for run in runs:
         weights, variant = run.manifest["victim"]["fingerprint"], 0
-        places = ("path", "checkpoint", "name") if weights else ()
-        settings = run.config["model"]["victim"]["init_args"].items()
-        chosen = {key: value for key, value in settings if key not in places and value is not None}
+        settings = run.config["model"]["victim"]["init_args"]
+        hashed = weights and "url" not in settings  # a server's hash is of its metadata alone
+        places = ("path", "checkpoint", "name") if hashed else ()
+        chosen = {k: v for k, v in settings.items() if k not in places and v not in (None, "rgb")}
         declared = repr((weights, chosen, run.config["model"].get("defences")))
         distinct = seen.setdefault(declared, [])
-        if not weights and (own := StoredFingerprint.read(Folder(run.path))):
+        if not hashed and (own := StoredFingerprint.read(Folder(run.path))):
             alike = (index for index, other in enumerate(distinct) if not own.contradicts(other))
             variant = next(alike, len(distinct))
             distinct += [own] * (variant == len(distinct))
@@ -187,7 +265,7 @@ def _worst_case(group: list[Entry]) -> Robustness:
     unseen = verdicts.count({"error"})
     errors = unseen + verdicts.count({"error", "survived"})
     clean = sum("misclassified" not in statuses for statuses in verdicts) - unseen
-    methods = ", ".join(dict.fromkeys(entry.run.method for entry in group))
+    methods = ", ".join(f"{entry.name} ({entry.run.method})" for entry in group)
     return Robustness(
         f"{group[0].run.victim} under {group[0].run.threat}: {methods}",
         len(shared),
@@ -206,7 +284,7 @@ ASPECTS: dict[str, tuple[Callable[[Entry], object], Callable[[Entry], object]]] 
     "victim": (lambda e: e.victim_identity, lambda e: e.run.victim),
     "threat": (lambda e: e.threat_identity, lambda e: e.run.threat),
     "budget": (lambda e: e.model["budget"],) * 2,
-    "counting": (lambda e: e.model["count"],) * 2,
+    "counting": (lambda e: e.counting,) * 2,
     "pixels": (lambda e: e.model["pixels"],) * 2,
     "target": (lambda e: e.model["target"],) * 2,
     "images": (_images, lambda e: f"{len(e.run.records):,} images"),

@@ -1,16 +1,17 @@
 """The paper's four plots of attack runs."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from lightning_bandits.core.feedback import FLOOR
 from lightning_bandits.report.comparison import Entry
 from lightning_bandits.report.plotting import add_legend, line_style, new_figure
-from lightning_bandits.runs.curves import Points, mean_curves
+from lightning_bandits.runs.curves import Curve, Points, mean_curves
 
 
 def success_plot(entries: Sequence[Entry]) -> Figure:
@@ -38,23 +39,33 @@ def queries_plot(entries: Sequence[Entry]) -> Figure:
     return figure
 
 
-def curve_plots(entries: Sequence[Entry]) -> tuple[Figure, Figure]:
-    """The mean loss, and the mean cosine."""
-    means = [
-        mean_curves((curve for _, curve in e.run.curves()), e.model["budget"]) for e in entries
-    ]
-    names = [f", {entry.model['method']['init_args'].get('loss') or 'margin'}" for entry in entries]
-    loss = _lines(entries, [points[1:] for points, _ in means], names)
-    loss.axes[0].set(xlabel="queries", ylabel="mean loss", xscale="log")
-    cosine = _lines(entries, [points for _, points in means], marker=".")
-    cosine.axes[0].set(xlabel="queries", ylabel="cosine with the true gradient", xscale="log")
-    return loss, cosine
+def curve_plots(entries: Sequence[Entry]) -> dict[str, Figure]:
+    """By caption: one for each kind of loss, and one for the cosine if any run has it."""
+    means = [mean_curves(_plottable(entry), entry.model["budget"]) for entry in entries]
+    losses = [str(e.model["method"]["init_args"].get("loss") or "margin") for e in entries]
+    found = {}
+    for loss in dict.fromkeys(losses):
+        series = [mean[1:] * (own == loss) for (mean, _), own in zip(means, losses, strict=True)]
+        if any(series):
+            name, figure = loss.replace("_", "-"), _lines(entries, series)
+            figure.axes[0].set(xlabel="queries", ylabel="mean loss", xscale="log")
+            found[f"Mean {name} loss. A finished image stays in at its last value."] = figure
+    if any(cosines := [points for _, points in means]):
+        figure = _lines(entries, cosines, marker=".")
+        figure.axes[0].set(xlabel="queries", ylabel="cosine with the true gradient", xscale="log")
+        found["Mean cosine of the gradient estimate, over the images still under attack."] = figure
+    return found
+
+
+def _plottable(entry: Entry) -> Iterator[Curve]:
+    """Older runs took a hidden score for `FLOOR`, which would flatten every other curve."""
+    curves = (curve for _, curve in entry.run.curves())
+    return (c for c in curves if not any(0.9 < abs(loss / FLOOR) < 1.1 for _, loss in c["loss"]))
 
 
 def _lines(
     entries: Sequence[Entry],
     series: Sequence[Sequence[tuple[float, float]]],
-    suffixes: Sequence[str] | None = None,
     **style: Any,
 ) -> Figure:
     """A run has the same colour in every plot."""
@@ -64,9 +75,7 @@ def _lines(
         if points:
             axes.plot(*zip(*points, strict=True), **line_style(index), **style)
             name = f" ({entry.name[-30:]})" * (methods[entry.method] > 1)
-            labels.append(
-                entry.method + name + (suffixes[index].replace("_", "-") if suffixes else "")
-            )
+            labels.append(entry.method + name)
     add_legend(axes, labels)
     if not labels:
         axes.set_xlim(1, 10)

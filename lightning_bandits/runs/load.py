@@ -14,6 +14,7 @@ import yaml
 from torch import Tensor
 
 from lightning_bandits.core.cautions import Caution, count_signs, find_cautions
+from lightning_bandits.core.threats import as_written
 from lightning_bandits.errors import InputError
 from lightning_bandits.parsing import parse_yaml
 from lightning_bandits.runs import records
@@ -68,7 +69,7 @@ class Run:
     @property
     def threat(self) -> str:
         threat = self.config["model"]["threat"]
-        return f"{_kind(threat)} {threat['init_args']['epsilon']:.4g}"
+        return f"{_kind(threat)} {as_written(threat['init_args']['epsilon'])}"
 
     @property
     def targeted(self) -> bool:

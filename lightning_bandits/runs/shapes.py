@@ -123,3 +123,10 @@ TALLY = {
         "retries", "seconds", "in_flight",
     )
 }  # fmt: skip
+EVALUATION = {
+    "format_version": _whole,
+    "epsilon": _number,
+    "by_epsilon": [{"epsilon": _number}],
+    "white_box_asked": bool,
+    "cautions": [{"code": str, "text": str}],
+}
