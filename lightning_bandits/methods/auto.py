@@ -80,7 +80,7 @@ class Auto(Method[State]):
 
     def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         spent = Spent(state.searched, state.fit.queries, state.walked)
-        findings = state.findings.with_blindness(spent, oracle)
+        findings = state.findings.updated(spent, state.search.state.loss, oracle)
         turn = whose_turn(findings, spent, state.fit.loss > state.search.state.loss, oracle)
         turns = (turn + _RESCALED * findings.smoothness.rescaled).numpy(force=True)
         state = state._replace(findings=findings)

@@ -50,11 +50,14 @@ class Findings(NamedTuple):
         smoothness = Smoothness.unknown(clean)
         return cls(smoothness.tested, Linearity.unknown(clean), smoothness, Honesty.unknown(clean))
 
-    def with_blindness(self, spent: Spent, oracle: Oracle) -> "Findings":
+    def updated(self, spent: Spent, search_loss: Tensor, oracle: Oracle) -> "Findings":
+        """With what the search's own answers show."""
         if oracle.goal.targets is not None:  # labels alone wouldn't lead there
             return self
-        opened = spent.search == Texture.opening
-        return self._replace(blind=self.blind | (opened & oracle.motionless()))
+        blind = self.blind | ((spent.search == Texture.opening) & oracle.motionless())
+        early = (self.honesty.tests == 0) & (spent.search <= PATIENCE // 3)
+        honesty = self.honesty._replace(loss=search_loss.where(early, self.honesty.loss))
+        return self._replace(blind=blind, honesty=honesty)
 
 
 def whose_turn(found: Findings, spent: Spent, fit_leads: Tensor, oracle: Oracle) -> Tensor:

@@ -9,6 +9,8 @@ from lightning_bandits.core.oracle import Answer, Oracle
 
 STRETCHES = (1.5, 2.5, 4.0)
 RELAPSE = 0.25  # the share of its gain that the loss must give back
+# An ordinary network's loss may relapse too, so there it must collapse, or have been levelling off.
+COLLAPSE, LEVELLING = 2.0, 0.09
 STALL = 0.01  # the share of its gain that an attack must have made since the last test
 
 
@@ -16,7 +18,7 @@ class Honesty(NamedTuple):
     """Each field is [N]."""
 
     tests: Tensor
-    loss: Tensor  # the attack's, at the last test
+    loss: Tensor  # the attack's, at the last test, or a third of the way to the first
     stalled: Tensor  # it had hardly risen since the one before
     misled: Tensor  # by any test so far
     backwards: Tensor  # the last test found a success the opposite way, and none this way
@@ -48,12 +50,14 @@ def probe_honesty(known: Honesty, best: Best, oracle: Oracle) -> Honesty:
 
     start, summit = oracle.loss(oracle.clean_scores), best.loss
     fooled, misled = torch.zeros_like(known.misled), known.misled
+    gained, of_late = best.loss - start, best.loss - known.loss
+    share = torch.where(best.fitted | (of_late <= LEVELLING * gained), RELAPSE, COLLAPSE)
     for stretch in STRETCHES:
         answer = ask(stretch, ~fooled)
-        fell = summit - answer.loss > RELAPSE * (summit - start) + 3 * best.jitter
+        fell = summit - answer.loss > share * (summit - start) + 3 * best.jitter
         misled = misled | (fell & answer.answered & (summit > start))
         fooled, summit = fooled | answer.fooled, summit.maximum(answer.loss)
     backwards = ask(-STRETCHES[-1], best.fitted & ~fooled).fooled
-    stalled = best.loss - known.loss <= STALL * (best.loss - start)
+    stalled = (known.tests > 0) & (of_late <= STALL * gained)
     oracle.note("misleading", misled | backwards)
     return Honesty(known.tests + 1, best.loss, stalled, misled | backwards, backwards)

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.rng import Rng
-from lightning_bandits.core.threats import Threat
+from lightning_bandits.core.threats import L2, Threat
 from lightning_bandits.methods.diagnosis.linearity import both_ways, odd_and_even
 from lightning_bandits.methods.views import standardised
 
 SIZE = 0.003  # of the change, over the largest allowed
+FINEST = 2.5e-5  # or of a pixel, if that is less: a vision transformer bends within 1e-4
 UNEVEN = 0.2  # the even energy over the odd, above which the answers are not smooth
 SCALED = 0.01  # the most of the even energy that is left once a random factor is taken out
 
@@ -36,7 +37,8 @@ class Smoothness(NamedTuple):
 
 def probe_smoothness(known: Smoothness, oracle: Oracle, threat: Threat, rng: Rng) -> Smoothness:
     """Any network is linear under a small enough ±δ, so an even part is a defence's."""
-    there, back = both_ways(oracle, threat, rng, SIZE)
+    reach = threat.epsilon / (oracle.clean[0].numel() ** 0.5 if isinstance(threat, L2) else 1)
+    there, back = both_ways(oracle, threat, rng, min(SIZE, FINEST / (reach or 1)))
     clean, answered = oracle.clean_scores, there.answered & back.answered
     odd, even = odd_and_even(there.scores, back.scores, clean)
     plain_odd, plain_even = odd_and_even(
