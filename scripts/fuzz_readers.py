@@ -1,4 +1,4 @@
-"""Feeds damaged label files, configs, run folders, archives and server replies to their readers.
+"""Feeds damaged label files, arrays, configs, run folders, archives and replies to their readers.
 
 A reader may accept its input, or refuse it with one of the program's own errors. Any other error,
 a long wait or passing the cap on memory is a finding, whose input is kept in a temporary folder.
@@ -8,11 +8,13 @@ import argparse
 import io
 import json
 import logging
+import pickle
 import random
 import re
 import resource
 import shutil
 import signal
+import struct
 import tarfile
 import tempfile
 import time
@@ -23,6 +25,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import torch
 
 from lightning_bandits.__main__ import main as program
@@ -73,10 +76,40 @@ def labels(rng: random.Random) -> None:
         'file;label\n"0.png";n01440764\n"1.png";n01443537\n"2.png";goldfish\n',
         "ImageId,PredictionString\n0,n01440764 1 2 3 4\n1,n01443537 1 2 3 4\n",
         "images/0.png\nimages/1.png\n",
+        '{"0.png": 1, "1.png": 2, "2.png": "goldfish"}',
+        '[{"filename": "0.png", "label": 1}, {"filename": "1.png", "label": 0}]',
     )
     path = Path(rng.choice(("mine.txt", "mine.csv", "mine.tsv")))
     path.write_bytes(mutate(rng.choice(forms).encode(), rng))
     ImageNetDataModule("images", str(path)).open(None, seed=0)
+
+
+def names(rng: random.Random) -> None:
+    forms = ('["a", "b"]', '{"0": ["n1", "a"], "1": ["n2", "b"]}', '{"a": 0, "b": 1}', "a\nb\n")
+    Path("mine.json").write_bytes(mutate(rng.choice(forms).encode(), rng))
+    ImageNetDataModule("images", "labels.txt", class_names="mine.json").open(None, seed=0)
+
+
+def arrays(rng: random.Random) -> None:
+    images, classes = np.zeros((2, 3 * 32 * 32), np.uint8), [0, 1]
+    np.savez_compressed("mine.npz", x=images.reshape(2, 3, 32, 32) / 255, y=np.eye(2))
+    np.save("mine.npy", images.reshape(2, 32, 32, 3))
+    batch = pickle.dumps({b"labels": classes, b"data": images}, rng.randint(2, 5))
+    Path("test_batch").write_bytes(batch)
+    Path("idx3-ubyte").write_bytes(struct.pack(">4I", 0x803, 2, 4, 4) + bytes(32))
+    path = Path(rng.choice(("mine.npz", "mine.npy", "test_batch", "idx3-ubyte")))
+    data = bytearray(path.read_bytes())
+    for _ in range(rng.randint(1, 3)):  # the headers lie at the two ends
+        data[rng.randrange(-min(len(data), 200), min(len(data), 200))] = rng.randrange(256)
+    path.write_bytes(data)
+    data_module = ImageNetDataModule(str(path), rng.choice((None, "predicted")))
+    data_module.open(None, seed=0)
+
+
+def evaluations(rng: random.Random) -> None:
+    path = shutil.copytree(STORED / "evaluation_1", Path("evaluation")) / "evaluation.json"
+    path.write_bytes(mutate(path.read_bytes(), rng))
+    program(rng.choice(("report evaluation", "verify evaluation --allow_import")).split())
 
 
 def archives(rng: random.Random) -> None:
@@ -135,7 +168,8 @@ def replies(rng: random.Random) -> None:
 
 
 READERS: dict[str, Callable[[random.Random], None]] = {
-    reader.__name__: reader for reader in (labels, archives, configs, runs, replies)
+    reader.__name__: reader
+    for reader in (labels, names, arrays, archives, configs, runs, evaluations, replies)
 }
 
 

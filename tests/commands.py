@@ -25,6 +25,20 @@ def predict(data, output, *flags, config="linf_td"):
     return main(predict_flags(data, output, *flags, config=config))
 
 
+def evaluate_flags(data, output, *flags):
+    radii = ["--model.threat.epsilon=4/255", "--epsilons=[1/255, 12/255]"]
+    settings = [*radii, "--model.budget=60", "--data.batch_size=3", *toy_flags(data)]
+    return ["evaluate", *settings, f"--output={output}", *map(str, flags)]
+
+
+def evaluate(data, output, *flags):
+    return main(evaluate_flags(data, output, *flags))
+
+
+def evaluation(folder):
+    return json.loads((folder / "evaluation.json").read_text())
+
+
 def verify(run, *flags):
     return main(["verify", str(run), "--allow_import", *map(str, flags)])
 

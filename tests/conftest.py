@@ -4,7 +4,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from tests.commands import predict
+from tests.commands import evaluate, predict
 from tests.toys import write_data
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -22,6 +22,14 @@ def unbroken(toy_data, tmp_path_factory):
     """A complete run of `predict(toy_data, ...)`. Tests only read it."""
     output = tmp_path_factory.mktemp("runs") / "unbroken"
     assert predict(toy_data, output) == 0
+    return output
+
+
+@pytest.fixture(scope="session")
+def evaluated(toy_data, tmp_path_factory):
+    """A complete `evaluate(toy_data, ...)`. Tests only read it."""
+    output = tmp_path_factory.mktemp("runs") / "evaluated"
+    assert evaluate(toy_data, output) == 0
     return output
 
 

@@ -6,14 +6,16 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+import yaml
 
 from lightning_bandits import load_run
 from lightning_bandits.__main__ import main
 from lightning_bandits.cli.predict import build_parser
-from tests.commands import REPO, logged, predict, records
-from tests.toys import toy_flags
+from tests.commands import REPO, evaluation, logged, predict, records
+from tests.toys import net, pictures, predictions, toy_flags
 
 PAGES = [REPO / "README.md", *sorted((REPO / "docs").glob("*.md"))]
 
@@ -127,3 +129,26 @@ def test_the_page_on_defences_runs(toy_data, tmp_path, monkeypatch):
     assert "sigma: 0.05" in Path("runs/mine/config.yaml").read_text()
     assert load_run("runs/mine").manifest["victim"]["randomised"]
     assert "behind TopK and Rounding" in Path("report.html").read_text()
+
+
+def test_the_page_on_evaluate_runs_and_its_job_is_gated(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [entry for entry in sys.path if entry])
+    monkeypatch.delitem(sys.modules, "my_models", raising=False)
+    Path("my_models.py").write_text("from tests.toys import net as build")
+    labels = predictions(model := net(), images := pictures())
+    np.savez("test.npz", x=images, y=labels)
+    first, check = blocks("docs/evaluate.md", "bash")[0].replace("\\\n", "").splitlines()
+    assert main([*shlex.split(first)[3:], "--model.budget=40"]) == main(check.split()[3:]) == 0
+
+    (block,) = blocks("docs/evaluate.md", "python")
+    block = block.replace("[2 / 255]", "[2 / 255, 4 / 255], budget=40")
+    exec(block, names := {"model": model, "images": images, "labels": labels})
+    assert names["result"].by_epsilon[0] == evaluation(Path("runs/release"))["by_epsilon"][0]
+
+    step, upload = yaml.safe_load(blocks("docs/evaluate.md", "yaml")[0])
+    job = [*step["run"].split()[1:], "--model.budget=40"]
+    assert main(job) == 0
+    assert Path(upload["with"]["path"]).exists()
+    assert main([*job, "--model.threat.epsilon=0.2", "--output=weaker"]) == 1
+    del sys.modules["my_models"]

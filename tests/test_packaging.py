@@ -17,6 +17,7 @@ def test_a_built_wheel_runs_a_shipped_config_from_any_folder(toy_data, unbroken,
     for name in (
         "py.typed",
         "report/page.html.jinja",
+        "report/evaluation.html.jinja",
         "_configs/paper/resnet50.yaml",
         "runs/load.py",
     ):

@@ -195,10 +195,11 @@ class ImageNetDataModule(LightningDataModule):
             # 1,000 classes was only a guess. The victim's first answer tells the real number.
             self._label(Classes(len(catalog.labelling.vocabulary), []), None)
         logger.info(
-            "Images: %s of the %s in %s.",
+            "Images: %s of the %s in %s%s.",
             f"{len(self.items):,}",
             f"{len(catalog.entries):,}",
             catalog.source.description,
+            f": the survivors of {self.survivors_of}" if self.survivors_of else "",
         )
         logger.info("Labels: %s.", catalog.labelling.origin)
         if declared:
@@ -256,6 +257,8 @@ class ImageNetDataModule(LightningDataModule):
                 failed[0].id,
                 failed[0].error,
             )
+        if self.survivors_of:  # all were classified correctly, so there is no accuracy to check
+            return
         judge(
             score(guesses, self._all_items, classes.size),
             lambda: likely_cause(

@@ -28,7 +28,7 @@ def in_words(evaluation: Evaluation) -> str:
         for threat, attack, value, interval in _rows(figures)
         if interval
     ]
-    weakest = (f"{row['name']} {row['robust_accuracy']:.0%}" for row in _weakest(figures)[:3])
+    weakest = (f"{row['name']} ({row['robust_accuracy']:.0%})" for row in _weakest(figures)[:3])
     lines = [
         f"Weakest classes: {'; '.join(weakest) or 'unknown'}.",
         f"Queries: {figures['total_queries']:,} in all.",

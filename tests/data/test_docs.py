@@ -3,9 +3,11 @@ import re
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import yaml
+from PIL import Image
 
 from lightning_bandits.__main__ import main
 from tests.data.fixtures import (
@@ -55,9 +57,10 @@ def test_each_command_runs_and_labels_its_images_rightly(command, tmp_path, monk
     write_images(Path("nips/images"), CLEAN)
     from_1 = {name: label + 1 for name, label in CLEAN.items()}
     write_table(Path("nips/images.csv"), from_1, "ImageId,TrueLabel", "{},{}")
+    np.savez("test.npz", x=[np.array(Image.open("photos/cat.jpg"))], y=[281])
     records = attack(command)
     labels = {record["id"]: record["label"] for record in records}
-    assert labels == (photos if "photos" in command else CLEAN)
+    assert labels == (photos if "photos" in command else {"0": 281} if "npz" in command else CLEAN)
     assert {record["status"] for record in records} <= {"fooled", "survived"}
 
 

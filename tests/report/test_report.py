@@ -1,16 +1,17 @@
 import csv
 import json
-import os
 import re
-import shutil
+import statistics
 import subprocess
-from urllib.parse import unquote
 
 import pytest
 
 from lightning_bandits.__main__ import main
 from lightning_bandits.report.comparison import compare
-from tests.commands import predict, records, summary
+from lightning_bandits.report.formats import latex
+from lightning_bandits.report.plots import curve_plots
+from tests.commands import evaluation, predict, records, summary
+from tests.report.browser import program, shown_at
 from tests.toys import write_data
 
 HOSTILE = "=1+1 <img src=x onerror=alert(1)> $a_b$ & 5% | [x]"
@@ -105,49 +106,20 @@ def test_an_unfinished_run_is_refused(run_copy):
     assert main(["report", str(run_copy), "--output", str(run_copy / "r.html")]) == 2
 
 
-def test_names_stay_text_in_each_table(written):
+def test_names_stay_text_in_each_table(runs, written):
     assert f"\n'{HOSTILE}," in written.with_name("page-table.csv").read_text()
     assert (
         r"=1+1 \<img src=x onerror=alert(1)\> \$a\_b\$ \& 5% \| \[x\]"
         in written.with_name("page-table.md").read_text()
     )
-    assert (
-        r"\textgreater{} \$a\_b\$ \& 5\% \textbar{} {[}x{]}"
-        in written.with_name("page-table.tex").read_text()
+    assert r"\textgreater{} \$a\_b\$ \& 5\% \textbar{} {[}x{]}" in latex(
+        compare(runs, reference=runs[0])
     )
-
-
-PROBE = """<iframe src="page.html" width="{width}" height="800"></iframe><script>onload = () => {{
-  const page = frames[0].document, all = query => [...page.querySelectorAll(query)];
-  document.body.textContent = "@" + encodeURIComponent(JSON.stringify({{
-    overflows: page.documentElement.scrollWidth > page.documentElement.clientWidth,
-    plots: all("#plots img").length, pictures: all("#gallery img").length,
-    broken: all("img").filter(i => !i.naturalWidth || !i.src.startsWith("data:")).length,
-    injected: all("script, b, link").length,
-    ids: all("#images td:first-child").map(c => c.textContent),
-    text: page.body.innerText}})) + "@";
-}}</script>"""
 
 
 @pytest.mark.parametrize("width", [1300, 375])
 def test_the_page_renders_offline_in_chromium(written, tmp_path, width):
-    if not (chromium := shutil.which("chromium")):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium is not on the PATH")
-    shutil.copy(written, tmp_path)
-    (tmp_path / "probe.html").write_text(PROBE.format(width=width))
-    flags = (
-        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-        "--disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
-    ).split()
-    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"]
-    flags += ["--no-sandbox"] * (os.geteuid() == 0)
-    shown = subprocess.run(
-        [chromium, *flags, (tmp_path / "probe.html").as_uri()],
-        capture_output=True,
-        text=True,
-        timeout=120,
-    )
-    found = json.loads(unquote(shown.stdout.split("@")[1]))
+    found = shown_at(width, written, tmp_path)
     assert (found["overflows"], found["broken"], found["injected"], found["plots"]) == (
         False,
         0,
@@ -168,3 +140,58 @@ def test_each_threat_has_its_own_robust_accuracy_and_a_targeted_run_none(toy_dat
     found = [row.robust.least.value for row in compare(paths).robustness]
     assert found == [summary(path)["robust_accuracy"] for path in paths[:2]]
     assert found[0] > found[1]
+
+
+@pytest.fixture(scope="module")
+def seeds(toy_data, tmp_path_factory):
+    """Three seeds of Square, and one run with another budget."""
+    folder = tmp_path_factory.mktemp("seeds")
+    flags = [*(f"--seed_everything={seed}" for seed in range(3)), "--model.budget=30"]
+    paths = [folder / name for name in ("a", "b", "c", "ж_short")]
+    for path, flag in zip(paths, flags, strict=True):
+        assert predict(toy_data, path, flag, config="linf_square") == 0
+    assert main(["report", *map(str, paths), "--output", str(folder / "page.html")]) == 0
+    return paths
+
+
+def test_seeds_of_one_experiment_become_a_row_with_mean_and_deviation(seeds):
+    with seeds[0].with_name("page-table.csv").open() as file:
+        grouped, other = csv.DictReader(file)
+    costs = [summary(path)["cost"] for path in seeds[:3]]
+    assert len(set(costs)) > 1
+    assert (grouped["seeds"], other["seeds"], other["cost_sd"]) == ("3", "1", "")
+    assert float(grouped["cost"]) == pytest.approx(statistics.mean(costs))
+    assert float(grouped["cost_sd"]) == pytest.approx(statistics.stdev(costs))
+    spread = f"{statistics.mean(costs):.1f} ± {statistics.stdev(costs):.1f}"
+    assert spread in seeds[0].with_name("page-table.md").read_text()
+
+
+def test_the_latex_table_compiles_with_no_package_and_fits_the_page(seeds, runs, tmp_path):
+    body = seeds[0].with_name("page-table.tex").read_text() + latex(compare(runs, runs[0]))
+    document = rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
+    (tmp_path / "paper.tex").write_text(document)
+    command = [program("pdflatex"), "-interaction=nonstopmode", "-halt-on-error", "paper.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)
+    assert done.returncode == 0, done.stdout
+    assert "Overfull" not in done.stdout
+
+
+def test_each_loss_has_its_own_plot_and_no_plot_is_empty(seeds, unbroken):
+    def captions(*paths):
+        return [words.split()[1] for words in curve_plots(compare(paths).entries)]
+
+    assert captions(seeds[0]) == ["margin"]
+    assert captions(seeds[0], unbroken) == ["margin", "cross-entropy", "cosine"]
+
+
+@pytest.mark.parametrize("width", [1300, 375])
+def test_an_evaluations_page_opens_with_its_verdict(evaluated, tmp_path, width):
+    found = shown_at(width, evaluated / "report.html", tmp_path)
+    assert (found["overflows"], found["broken"], found["plots"]) == (False, 0, 2)
+    assert found["pictures"] > 0
+    verdict = (
+        f"stays correct on at most {evaluation(evaluated)['robust_accuracy']:.1%} of 10 images"
+    )
+    parts = "Under Linf 4/255", verdict, "no caution", "Against the size", "Weakest", "Gallery"
+    places = [found["text"].index(part) for part in parts]
+    assert places == sorted(places)

@@ -12,7 +12,7 @@ from lightning_bandits import load_run
 from lightning_bandits.__main__ import main
 from lightning_bandits.runs.curves import mean_curves, query_grid
 from lightning_bandits.runs.folder import FORMAT_VERSION, Folder
-from tests.commands import files, records, summary
+from tests.commands import evaluation, files, records, summary
 
 RESUME = ["predict", "--config=run/config.yaml", "--output=run"]
 
@@ -69,6 +69,22 @@ def test_a_stored_run_refuses_other_weights_and_edited_results(stored, monkeypat
     results = Path("run/results.jsonl")
     results.write_text(results.read_text().replace("survived", "fooled"))
     assert main(["report", "run"]) == 2
+
+
+def test_a_stored_evaluation_verifies_reports_and_resumes(tmp_path, monkeypatch):
+    here = Path(__file__).parent
+    shutil.copytree(here / "format_1", tmp_path, dirs_exist_ok=True)  # its images and its victim
+    shutil.copytree(here / "evaluation_1", tmp_path / "evaluation")
+    monkeypatch.chdir(tmp_path)
+    assert main(["verify", "evaluation", "--allow_import"]) == 0
+    assert main(["report", "evaluation"]) == 0
+    assert "at most 25.0% of 4 images" in Path("report.html").read_text()
+    first = "--config=evaluation/runs/1-epsilon-0.01/config.yaml"
+    assert main(["evaluate", first, "--epsilons=[0.05, 0.4]", "--output=evaluation"]) == 0
+    stored, now = (
+        evaluation(path)["by_epsilon"] for path in (here / "evaluation_1", Path("evaluation"))
+    )
+    assert [point["range"] for point in now] == [*(point["range"] for point in stored), [0, 0]]
 
 
 def test_a_file_that_format_1_put_in_a_folder_named_like_a_file_is_still_found(tmp_path):

@@ -7,11 +7,22 @@ import shlex
 import pytest
 import timm
 import torch
+from lightning.pytorch import LightningModule, Trainer
 
 from tests.victims.builders import PAGE, page_files, write_onnx, write_vit
 
 BLOCKS = "".join(re.findall(r"```bash\n(.*?)```", PAGE, re.S))
 COMMANDS = BLOCKS.replace("\\\n", "").splitlines()
+
+
+class MyModule(LightningModule):
+    def __init__(self, classes):
+        super().__init__()
+        self.save_hyperparameters()
+        self.head = torch.nn.Linear(3 * 32 * 32, classes)
+
+    def forward(self, images):
+        return self.head(images.flatten(1))
 
 
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda c: shlex.split(c)[7])
@@ -26,6 +37,12 @@ def test_the_command_attacks_its_victim(command, working_directory, request):
         torch.save({"state_dict": timm.create_model("test_resnet").state_dict()}, "mine.ckpt")
     elif "Transformers" in command:
         write_vit("google/vit-base-patch16-224")
+    elif "last.ckpt" in command:
+        (working_directory / "my_checkpoint.py").write_text(page_files()["my_checkpoint.py"])
+        (working_directory / "my_project.py").write_text(f"from {__name__} import MyModule")
+        trainer = Trainer(logger=False, accelerator="cpu")
+        trainer.strategy.connect(MyModule(classes=7))
+        trainer.save_checkpoint("last.ckpt")
     elif "Factory" in command:
         (working_directory / "my_models.py").write_text(page_files()["my_models.py"])
         extra += " --model.victim.kwargs '{weights: null}' --model.victim.size 32"

@@ -14,6 +14,7 @@ from lightning_bandits.methods.views import standardised
 SIZE = 0.003  # of the change, over the largest allowed
 FINEST = 2.5e-5  # or of a pixel, if that is less: a vision transformer bends within 1e-4
 UNEVEN = 0.2  # the even energy over the odd, above which the answers are not smooth
+SHIFTED = 0.01  # the largest even part over the smallest odd one, below which they are smooth
 SCALED = 0.01  # the most of the even energy that is left once a random factor is taken out
 
 
@@ -44,7 +45,10 @@ def probe_smoothness(known: Smoothness, oracle: Oracle, threat: Threat, rng: Rng
     plain_odd, plain_even = odd_and_even(
         standardised(there.scores, clean), standardised(back.scores, clean), clean
     )
-    uneven = answered & (even >= UNEVEN * odd)
+    # A change that moves all logits alike has no odd part above, and yet it shows.
+    bend = (there.scores + back.scores - 2 * clean).abs().amax(1)
+    shifted = bend < SHIFTED * (there.scores - back.scores).abs().amin(1)
+    uneven = answered & (even >= UNEVEN * odd) & ~shifted
     # With few classes, there is little else by which two answers could differ.
     rescaled = uneven & (plain_even < SCALED * even) & (plain_even < UNEVEN * plain_odd)
     rescaled &= clean.shape[1] > 2
