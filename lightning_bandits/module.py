@@ -61,21 +61,21 @@ class AttackModule(LightningModule):
         method: The attack: Auto, which suits itself to the victim; its parts Texture, Surrogate,
             LinearFit and LabelTexture; Bandits, NES, LeastSquares, FiniteDifferences, Square,
             SimBA, GFCS, RayS; the white-box PGD and FGSM; or your own as MODULE.CLASS.
-        threat: Where it may move: Linf, L2 or MaskedLinf.
+        threat: The changes that the attack may make: Linf, L2 or MaskedLinf, each with an epsilon.
         budget: Most queries for one image.
         count: Which queries the budget and the summary count: all, or only probes, with success
             checks free as in the paper.
         pixels: With uint8, every query is an 8-bit image inside the threat.
         target: Unset: untargeted. A class index, random, least_likely, or file for the label
             file's target column.
-        tiles: Tiles along each side, if the method has a Tiles prior. It lets one overlay serve
-            every method.
-        defences: Simulated ones, to put around the victim in this order: InputNoise, JPEG,
+        tiles: Tiles along each side, if the method has a Tiles prior. Other methods ignore it,
+            so one config can set it for all.
+        defences: Simulated defences, applied in the order given: InputNoise, JPEG,
             AAALinear, AAASine, LogitScaling, TopK, Rounding, LabelsOnly, or MODULE.CLASS.
-        randomised: The victim's answers are random. Otherwise that is found out from them.
+        randomised: Declares that the victim answers at random. Otherwise the run tests for that.
         clip_probes: Keep finite-difference probes inside [0, 1], for a victim that needs it.
         tuned: Send the queries to a faster copy of the victim, where one gives the same scores.
-        seed: With an image's id, sets its draws.
+        seed: The seed of every random choice.
         batch_size: Images in flight on each device. Unset: the DataModule's, or else chosen from
             the sizes of the images and the victim.
         outputs: Whether a plain module or function returns logits, probabilities or labels.

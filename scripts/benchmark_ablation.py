@@ -48,11 +48,9 @@ class Setting(NamedTuple):
 
 SETTINGS = {
     "texture": Setting(
-        "linf_texture", "0.05", "ResNet-18", 200, 150,
+        "linf_texture", "0.05", "ResNet-18", 200, 100,
         "no-gratings no-opening no-learning useless-surrogate",
     ),
-    "blurred": Setting("linf_texture", "4/255", "blurred ResNet-18", 200, 100, "no-learning"),
-    "l2": Setting("l2_texture", "5", "ResNet-18", 500, 80, "no-learning"),
     "surrogate": Setting(
         "l2_surrogate", "5", "ResNet-50", 30, 30, "no-views no-soft-gates no-texture"
     ),

@@ -39,12 +39,11 @@ class Row(NamedTuple):
 
 ROWS = {
     "resnet18": Row("ResNet-18", "0.05", 1000, "linf_square", "linf_texture"),
-    "resnet50": Row("ResNet-50", "0.05", 1000, "linf_square", "linf_texture"),
+    "resnet50": Row("ResNet-50", "0.05", 300, "linf_square", "linf_texture"),
     "vit": Row("ViT-B/16", "0.05", 300, "linf_square", "linf_texture"),
-    "blurred": Row("blurred ResNet-18", "0.05", 1000, "linf_square", "linf_texture"),
     "small": Row("ResNet-18", "4/255", 1000, "linf_square", "linf_texture"),
     "l2": Row("ResNet-18", "5", 1000, "l2_square", "l2_texture"),
-    "l2-surrogate": Row("ResNet-50", "5", 300, "l2_gfcs", "l2_surrogate"),
+    "l2-surrogate": Row("ResNet-50", "5", 100, "l2_gfcs", "l2_surrogate"),
     "linf-surrogate": Row("ResNet-50", "0.05", 300, "linf_square", "linf_surrogate"),
     "lite0": Row("Lite0", "0.05", 1000, "linf_square", "linf_texture"),
     "lite0-small": Row("Lite0", "4/255", 1000, "linf_square", "linf_texture"),
@@ -52,7 +51,6 @@ ROWS = {
     "lite0-targeted": Row("Lite0", "0.05", 3000, "linf_square", "linf_texture", targeted=True),
 }
 SIDES = ["baseline", "ours", "auto"]
-# No method knows its budget, so a run with a larger one holds the result for a smaller one.
 BORROWED = {("linf-surrogate", "baseline"): "resnet50"}
 
 

@@ -92,6 +92,10 @@ def print_tables(results: dict[str, dict[str, Values]]) -> None:
         ]
         rows.append(["mean points above white-box", "", *map(gap, done)])
         print_table(" | ".join(["victim, threat", WHITE_BOX, *done]), rows)
+    for attack in ("Square", "Texture"):
+        pairs = [(r[attack], r["Auto"]) for r in results.values() if {attack, "Auto"} <= r.keys()]
+        extra = sum(np.sum(np.isfinite(theirs) & np.isinf(ours)) for theirs, ours in pairs)
+        print(f"\nImages that {attack} fools and Auto doesn't, in {len(pairs)} rows: {extra}")
 
 
 def plot(results: dict[str, dict[str, Values]], path: Path) -> None:

@@ -25,9 +25,6 @@ VICTIMS = {
     "ViT-B/16": "--model.victim Transformers --model.victim.name google/vit-base-patch16-224",
     "Lite0": "--model.victim Onnx --model.victim.crop_pct 0.875 "
     "--model.victim.interpolation bicubic",  # and the file, from --lite0
-    "blurred ResNet-18": "--model.victim Factory --model.victim.crop_pct 0.95 "
-    "--model.victim.factory scripts.benchmark_models.blurred_resnet18 "
-    "--model.victim.interpolation bicubic",
 }
 
 

@@ -41,6 +41,10 @@ from lightning_bandits.victims.opening import load_victim
 log = logging.getLogger(__name__)
 
 _OWN = ("epsilons", "white_box", "min_robust_accuracy", "output")
+_FOR_PREDICT = (
+    "cosine", "data.survivors_of", "model.count", "model.target", "model.tiles",
+    "model.clip_probes", "model.method", "trainer.num_nodes",
+)  # fmt: skip
 _DEFAULTS = (
     "--model.method=Auto", f"--model.budget={protocol.BUDGET}", "--cosine=false",
     f"--model.threat.epsilon={as_written(protocol.EPSILON)}",
@@ -55,7 +59,9 @@ def build_parser() -> Parser:
     parser = predict.build_parser(
         "evaluate",
         "Measures robust accuracy with our strongest black-box attack, and writes evaluation.json "
-        "and report.html. The threat is Linf 8/255 unless named. Exits with 1 if the gate fails.",
+        "and report.html. The threat is Linf, and --model.threat.epsilon is 8/255 unless given. "
+        "For a victim's settings, see --model.victim.help Factory, say. Exits with 1 if the gate "
+        "fails.",
         method={"class_path": "lightning_bandits.Auto"},
         budget=protocol.BUDGET,
     )
@@ -68,6 +74,7 @@ def build_parser() -> Parser:
         type=float | None,
         help="The gate: a fraction that robust accuracy must reach at the threat's own epsilon.",
     )
+    parser.hide(_FOR_PREDICT)
     return parser
 
 
@@ -158,7 +165,7 @@ def _claim(output: Path, radii: list[float]) -> None:
     others = [output / FILE, output / PAGE, Folder(output).manifest]
     if not begun and (taken := next(filter(os.path.lexists, others), None)):
         raise InputError(
-            f"{output} is no evaluation, but holds {taken.name}. Choose another --output."
+            f"{output} already holds {taken.name}, from something else. Choose another --output."
         )
     wanted = {folder.name.partition("-")[0]: folder for folder in stage_folders(output, radii)}
     for folder in begun:
@@ -174,7 +181,7 @@ def _has_gradients(settings: Namespace, trainer: Trainer) -> bool:
     precision = PRECISIONS[launch.precision_name(settings.trainer.precision)]
     module, device = settings.model, trainer.strategy.root_device
     if any(defence.leaves_only_labels for defence in module.defences or ()):
-        raise InputError("--white_box needs scores. Leave it out, or the defence LabelsOnly.")
+        raise InputError("--white_box needs scores, which LabelsOnly hides. Leave one out.")
     shape = settings.data.own_shape()
     return load_victim(module.victim, device, precision.itemsize == 8, shape).differentiable
 

@@ -1,6 +1,7 @@
 """The jsonargparse parser that the commands share, with errors of a few lines."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from argparse import SUPPRESS
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NoReturn
 
 from jsonargparse import ArgumentParser, Namespace
@@ -28,7 +29,7 @@ class Parser(ArgumentParser):
             help="A YAML file, or the name of a shipped config. Several merge in order.",
         )
         self.add_argument(
-            "--seed_everything", type=int, default=0, help="With an image's id, sets its draws."
+            "--seed_everything", type=int, default=0, help="The seed of every random choice."
         )
         self.add_class_arguments(ImageNetDataModule, "data")
 
@@ -39,6 +40,12 @@ class Parser(ArgumentParser):
             default={"class_path": "lightning_bandits.victims.Timm"},
             help="The model under attack: Timm, Transformers, Onnx, Factory or KServe.",
         )
+
+    def hide(self, names: Collection[str]) -> None:
+        """Leaves these flags out of the help. They are still read, as from a run's config."""
+        for action in self._actions:
+            if action.dest in names:
+                action.help = SUPPRESS
 
     def read(self, argv: Sequence[str], ignored: Sequence[str] = ()) -> Namespace:
         """The settings, with every class built. Config files may hold `ignored` ones too."""

@@ -59,7 +59,7 @@ class ImageNetDataModule(LightningDataModule):
         limit: Take this many images, in id order.
         offset: Skip this many images first.
         sample: Draw this many at random, by the seed, from those that offset and limit leave.
-        batch_size: Images in flight on each device. Unset: chosen from the sizes of the images
+        batch_size: Images attacked at once on each device. Unset: chosen from the sizes of the images
             and the victim.
         num_workers: Processes that decode images. Unset: 2, or none for a small run or machine.
         numbering: What label numbers are: class indices (from0), classes counted from 1 (from1)
@@ -68,7 +68,7 @@ class ImageNetDataModule(LightningDataModule):
         allow_low_accuracy: Go on even if the clean accuracy is near chance.
         factory: In place of `root`: MODULE.FUNCTION, giving a torch or Hugging Face data set.
         image_key: The array or column that holds the images, if its name is not a usual one.
-        label_key: The same for the labels.
+        label_key: The array or column that holds the labels, likewise.
         layout: Where an array's channels are, if its shape doesn't show that.
         class_names: The victim's classes in order: a list, or a JSON or text file.
         class_order: How class names became indices in training: sorted (torchvision) or natural

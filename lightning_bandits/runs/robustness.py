@@ -155,6 +155,6 @@ def gate(figures: Mapping[str, Any], least: float) -> tuple[bool, str]:
     if high >= least:
         return False, (
             f"Gate failed: errors leave it open whether robust accuracy is at least {least:.1%}. "
-            "Mend their cause, and give the same command again."
+            "Fix their cause, and give the same command again."
         )
     return False, f"Gate failed: robust accuracy is below {least:.1%}."

@@ -81,7 +81,7 @@ def closing_words(run: Run) -> str:
         "Queries to fool": f"mean {show('mean_queries', ',.1f')}, "
         f"median {show('median_queries', ',.1f')} (counting {counted})",
         "Cost": f"{show('cost', ',.1f')} (mean queries, a failure counting {model['budget']:,})",
-        "Not counted": f"{summary['audit_passes']:,} audit passes, "
+        "Not counted": f"{summary['audit_passes']:,} audit passes (checks of the victim), "
         f"{summary['retried_requests']:,} retried requests",
     }
     if failed := [record for record in run.records if record["status"] == "error"]:

@@ -162,7 +162,10 @@ class Classifier(nn.Module):
 
 
 class Victim(ABC):
-    """The settings of a model under attack. They are cheap to build; `load` does the work."""
+    """The model under attack.
+
+    These settings are cheap to build; `load` does the work.
+    """
 
     outputs: Outputs
 

@@ -11,6 +11,7 @@ from PIL import Image
 import lightning_bandits as lb
 from lightning_bandits.__main__ import main
 from lightning_bandits.cli.predict import build_parser
+from lightning_bandits.data.labels.order import read_class_names
 from lightning_bandits.victims import Timm
 from lightning_bandits.victims.opening import load_victim
 from tests import toys
@@ -217,3 +218,10 @@ def test_a_shipped_config_that_resets_the_users_settings_says_so(tmp_path, caplo
     assert len(caplog.messages) == 2
     assert "--model.threat.epsilon to 0.05 in place of your 8/255" in caplog.text
     assert "--model.budget to 10000 in place of your 50" in caplog.text
+
+
+@pytest.mark.parametrize("text", ['// mine\n["a", "b"]', '```json\n["a", "b"]\n```', "3"])
+def test_broken_json_is_never_read_as_a_name_on_each_line(text, tmp_path):
+    (path := tmp_path / "names.json").write_text(text)
+    with pytest.raises(ValueError, match=r"names\.json"):
+        read_class_names(str(path))

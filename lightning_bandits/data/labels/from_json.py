@@ -51,6 +51,7 @@ def class_list(text: str, path: Path) -> list[str]:
         inverse = all(type(index) is int for index in value.values())
         by_index = {str(index): name for name, index in value.items()} if inverse else value
         value = [by_index.get(str(index)) for index in range(len(value))]
+    value = value if isinstance(value, list) else [None]
     names = [", ".join(map(str, name)) if isinstance(name, list) else name for name in value]
     if not all(isinstance(name, str | int) for name in names):
         raise InputError(

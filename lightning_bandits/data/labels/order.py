@@ -25,7 +25,8 @@ def read_class_names(given: str | Sequence[str]) -> list[str]:
             )
         text = read_text(path)
         lines = [line.strip().rstrip(",;").strip('"') for line in text.split("\n")]
-        names = class_list(text, path) if is_json(text) else list(filter(None, lines))
+        as_json = is_json(text) or path.suffix.lower() == ".json"
+        names = class_list(text, path) if as_json else list(filter(None, lines))
     if len(names) < 2:
         raise InputError("--data.class_names must name every class, each on a line of its own.")
     return names
