@@ -59,8 +59,8 @@ class ImageNetDataModule(LightningDataModule):
         limit: Take this many images, in id order.
         offset: Skip this many images first.
         sample: Draw this many at random, by the seed, from those that offset and limit leave.
-        batch_size: Images attacked at once on each device. Unset: chosen from the sizes of the images
-            and the victim.
+        batch_size: Images attacked at once on each device. Unset: chosen from the sizes of the
+            images and the victim.
         num_workers: Processes that decode images. Unset: 2, or none for a small run or machine.
         numbering: What label numbers are: class indices (from0), classes counted from 1 (from1)
             or ImageNet devkit ids. With auto the numbers decide, or else the clean accuracy.
