@@ -16,7 +16,7 @@ from lightning_bandits.callbacks import RunFolder
 from lightning_bandits.victims import Classifier, Preprocessing, Timm
 from lightning_bandits.victims.speed import allocator
 from tests.commands import logged, records
-from tests.methods.cases import METHODS, THREATS, build
+from tests.methods.cases import METHODS, REFUSED, THREATS, build
 from tests.toys import Faulty, Watched, net, numpy_net
 from tests.trainers import (
     BUDGET,
@@ -37,8 +37,9 @@ LOADER = DataLoader(DATASET, 4)
 
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_gives_run_attacks_results_in_a_default_trainers_inference_mode(name):
-    result = lb.run_attack(net(), IMAGES, LABELS, build(name), THREATS["l2"], 30, seed=3)
-    module = lb.AttackModule(net(), build(name), THREATS["l2"], 30, seed=3, batch_size=3)
+    threat = THREATS["linf" if (name, "l2") in REFUSED else "l2"]
+    result = lb.run_attack(net(), IMAGES, LABELS, build(name), threat, 30, seed=3)
+    module = lb.AttackModule(net(), build(name), threat, 30, seed=3, batch_size=3)
     found = sorted(outcomes(module, LOADER), key=lambda outcome: int(outcome.id))
     assert [outcome.status for outcome in found] == result.status
     assert [outcome.queries for outcome in found] == result.queries.tolist()

@@ -94,7 +94,7 @@ class Method(ABC, Generic[S]):
             raise InputError(
                 f"{type(self).__name__} can't honour the threat {type(threat).__name__}. Use "
                 f"{' or '.join(kind.__name__ for kind in kinds)}, or a method for any threat: "
-                "Bandits, NES."
+                "Auto, Bandits, NES."
             )
 
 
