@@ -6,6 +6,7 @@ import pickle
 import re
 import struct
 import tarfile
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -25,7 +26,7 @@ _CIFAR = re.compile(r"test_batch|data_batch_\d|test|train|cifar-?10+-python\.tar
 _DAMAGE = (
     ValueError, TypeError, LookupError, AttributeError, EOFError, OverflowError, RecursionError,
     MemoryError, NotImplementedError, RuntimeError, gzip.BadGzipFile, pickle.UnpicklingError,
-    struct.error, tarfile.TarError, zipfile.BadZipFile, zlib.error,
+    SyntaxError, struct.error, tarfile.TarError, tokenize.TokenError, zipfile.BadZipFile, zlib.error,
 )  # fmt: skip
 
 

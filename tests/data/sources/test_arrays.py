@@ -219,6 +219,15 @@ def test_a_file_that_is_cut_short_is_refused(name, kept, tmp_path):
         read(tmp_path / name)
 
 
+@pytest.mark.parametrize("name", ["a.npz", "a.npy"])
+def test_a_header_that_numpy_cannot_tokenise_is_refused(name, tmp_path):
+    np.savez(tmp_path / "a.npz", x=np.tile(X, (50, 1, 1, 1)), y=np.tile(Y, 50))
+    np.save(tmp_path / "a.npy", X)
+    (tmp_path / name).write_bytes((tmp_path / name).read_bytes().replace(b"), }", b"(, }", 1))
+    with pytest.raises(InputError, match=r"multi-line.*damaged"):
+        read(tmp_path / name)
+
+
 class Stream(IterableDataset):
     def __iter__(self):
         return zip(X, Y, strict=True)
