@@ -26,7 +26,8 @@ _CIFAR = re.compile(r"test_batch|data_batch_\d|test|train|cifar-?10+-python\.tar
 _DAMAGE = (
     ValueError, TypeError, LookupError, AttributeError, EOFError, OverflowError, RecursionError,
     MemoryError, NotImplementedError, RuntimeError, gzip.BadGzipFile, pickle.UnpicklingError,
-    SyntaxError, struct.error, tarfile.TarError, tokenize.TokenError, zipfile.BadZipFile, zlib.error,
+    SyntaxError, struct.error, tarfile.TarError, tokenize.TokenError, zipfile.BadZipFile,
+    zlib.error,
 )  # fmt: skip
 
 
