@@ -69,6 +69,16 @@ def test_each_image_gets_its_own_verdict_and_the_same_as_it_would_alone():
     assert ledger.queries[0] == own_ledger.queries[0]
 
 
+def test_on_a_small_image_the_search_waits_while_the_fit_leads_and_then_gets_its_share():
+    early, late = (
+        fitted(linear(WEIGHT, -99), lb.Auto(), steps, threat=lb.Linf(0.02))[0]
+        for steps in (50, 150)
+    )
+    assert early.progress.queries("fit") > 300
+    assert shares(early)[0] > 0.95
+    assert 0.87 < shares(late)[0] < 0.91
+
+
 def test_a_victim_that_only_seems_linear_gets_the_search_back():
     def edgy(images):
         """A smooth change meets a gentle slope, and a fine texture gains far more."""

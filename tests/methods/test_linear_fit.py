@@ -7,7 +7,7 @@ import lightning_bandits as lb
 from lightning_bandits.api.estimation import endless_oracle
 from lightning_bandits.core.answers.scorer import Scorer
 from lightning_bandits.core.losses import Goal
-from lightning_bandits.core.rows import cosine, unit
+from lightning_bandits.core.rows import Sparse, cosine, unit
 from tests.commands import predict, records, scalars
 from tests.toys import Watched, linear, net, pictures, predictions
 
@@ -135,6 +135,8 @@ def test_the_state_grows_with_neither_the_classes_nor_the_queries():
         return torch.nn.functional.avg_pool2d(images, 56).flatten(1) @ weights.T
 
     def size(value):
+        if isinstance(value, Sparse):
+            return 0 if value.values is None else size(value.values)
         return sum(map(size, value)) if isinstance(value, tuple) else value.nbytes
 
     early, late = (size(fitted(victim, lb.LinearFit(), rounds, image)[0]) for rounds in (1, 4))

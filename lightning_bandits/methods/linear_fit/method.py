@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,17 +14,24 @@ from lightning_bandits.core.losses import LossName
 from lightning_bandits.core.method import Method
 from lightning_bandits.core.oracle import Answer, Oracle
 from lightning_bandits.core.rng import Rng
-from lightning_bandits.core.rows import spread, unit
+from lightning_bandits.core.rows import Sparse, spread, unit
 from lightning_bandits.core.rules import Count
 from lightning_bandits.core.settings import require_count, require_positive
 from lightning_bandits.core.threats import L2, Linf, Threat
 from lightning_bandits.errors import InputError
+from lightning_bandits.methods.linear_fit.belief import Belief
+from lightning_bandits.methods.linear_fit.blocks import (
+    block_probes,
+    block_span,
+    own_blocks,
+    soft_corner,
+)
 from lightning_bandits.methods.linear_fit.flips import flips
 from lightning_bandits.priors.basis import Basis, Fit
 from lightning_bandits.priors.waves import Waves
 
 PACE = 0.3  # the share of the way to the best move that the base goes in a round
-SWEEP = 0.25  # Linf: the queries before the flips begin, over the number of pixel values
+SWEEP = 0.25  # Linf: the least queries before the flips begin, over the number of pixel values
 PEAK = 4  # a probe's largest change of a pixel, over its usual one
 RIDGE = 1e-3
 LARGE = 0.1  # the probe size from which the two corrections below apply
@@ -42,6 +50,7 @@ class State(NamedTuple):
     move: Tensor  # the image that the fit expects most of
     centre: Tensor  # the running mean of the moves
     doubt: Tensor  # the uncertainty of each pixel value's slope, as in `flips`
+    belief: Sparse  # a `Belief`, in the rows that have probed blocks
 
     def turned_round(self, clean: Tensor) -> "State":
         """For rows that have been measuring the top margin's gradient with the wrong sign."""
@@ -60,6 +69,9 @@ class LinearFit(Method[State]):
         probe: A probe's length, over that of the largest change that the threat allows.
         flips: Under Linf, finish by flipping single pixel values.
         loss: The margin, or cross-entropy if targeted.
+        blocks: Under Linf, on images of up to 64 × 64 pixels, go on from the basis to probes of
+            single 4 × 4 blocks, which keep up with a deep model's changing gradient. Unset: it
+            does, unless you change `basis` or set a `probe` of 0.1 or more.
     """
 
     basis: Basis = field(default_factory=Waves)
@@ -67,6 +79,9 @@ class LinearFit(Method[State]):
     probe: float = 0.02
     flips: bool = True
     loss: LossName | None = None
+    blocks: bool | None = None
+
+    revision: ClassVar[int] = 2
 
     def __post_init__(self) -> None:
         require_count(rivals=self.rivals)
@@ -88,14 +103,20 @@ class LinearFit(Method[State]):
         mix, none = torch.zeros_like(rivals, dtype=torch.float32), torch.zeros_like(rivals[:, 0])
         fit = Fit(clean, classes, mix.new_zeros(*mix.shape, *clean.shape[1:]), none, none.float())
         loss, doubt = oracle.loss(oracle.clean_scores), torch.ones_like(clean, dtype=torch.float32)
-        return State(clean, loss, fit, self.basis.init(clean), none, mix, mix, clean, clean, doubt)
+        memory, belief = self.basis.init(clean), Sparse(np.zeros(len(clean), bool))
+        return State(clean, loss, fit, memory, none, mix, mix, clean, clean, doubt, belief)
 
     def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
-        if not (self.flips and isinstance(threat, Linf)):
+        usual = self.basis == Waves() and self.probe < LARGE
+        span = block_span(oracle) if (usual if self.blocks is None else self.blocks) else range(0)
+        if not (isinstance(threat, Linf) and (span or self.flips)):
             return self._probe_basis(state, oracle, threat, rng)
-        late = (state.queries > SWEEP * oracle.clean[0].numel()).numpy(force=True)
+        queries = state.queries.numpy(force=True)
+        local = (queries >= span.start) & (queries < span.stop)
+        late = self.flips & (queries >= span.stop) & (queries > SWEEP * oracle.clean[0].numel())
+        state = step_rows(local, self._probe_blocks, state, oracle, threat, rng)
         state = step_rows(late, self._flip_pixels, state, oracle, threat, rng)
-        return step_rows(~late, self._probe_basis, state, oracle, threat, rng)
+        return step_rows(~(local | late), self._probe_basis, state, oracle, threat, rng)
 
     def estimate(self, state: State) -> Tensor:
         return _mixed(state.fit.gradients, state.slope)
@@ -107,6 +128,26 @@ class LinearFit(Method[State]):
     def check(self, move: Tensor, promising: Tensor, oracle: Oracle) -> None:
         """Asks whether a round's move succeeds, in the rows where that is worth a query."""
         oracle.check(move, promising)
+
+    def _probe_blocks(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
+        """A round of probes in the blocks that should teach most, near the last move."""
+        assert isinstance(threat, Linf)
+        state = step_rows(~state.belief.held, _with_new_belief, state, oracle, threat, rng)
+        clean, belief = oracle.clean, state.belief.values
+        centre, worth = soft_corner(belief, state.mix, clean, threat)
+        base = oracle.query(threat.project(centre, clean))
+
+        fit, (belief, blocks) = state.fit._replace(base=base.images), belief.aimed(worth, rng)
+        near = block_probes(belief.directions, blocks, base.images, clean, threat)
+        probes = self.measure(near, base, fit, oracle)
+
+        steps, missed = _unexplained(fit, base, probes)
+        belief = belief.told(blocks, own_blocks(steps.view(near.shape), blocks), missed.float())
+        state = state._replace(centre=centre, belief=Sparse(state.belief.held, belief))
+        fit = fit._replace(gradients=belief.gradients())
+        state, hopeful = _advance(state, fit, base, probes, oracle, threat)
+        self.check(state.move, hopeful | ~probes.answered[:, -1], oracle)
+        return state
 
     def _probe_basis(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         """A round of small probes, near the recent moves."""
@@ -126,8 +167,9 @@ class LinearFit(Method[State]):
         near = base.images.unsqueeze(1).add(steps, alpha=size * root).clamp_(0, 1)
         probes = self.measure(near, base, fit, oracle)
 
-        state = state._replace(fit=fit, memory=memory)
-        state, hopeful = _learn(state, base, probes, oracle, threat, large=self.probe >= LARGE)
+        state, large = state._replace(memory=memory), self.probe >= LARGE
+        fit = _refit(fit, base, probes, large)
+        state, hopeful = _advance(state, fit, base, probes, oracle, threat, large)
         self.check(state.move, hopeful | ~probes.answered[:, -1], oracle)
         return state._replace(centre=state.centre.lerp(state.move, PACE))
 
@@ -140,17 +182,28 @@ class LinearFit(Method[State]):
         flipped, doubt = flips(fit, slope, state.doubt, oracle.clean, threat)
         probes = oracle.probe(flipped, 1)
 
-        state, _ = _learn(state._replace(fit=fit, doubt=doubt), base, probes, oracle, threat)
+        fit = _refit(fit, base, probes, large=False)
+        state, _ = _advance(state._replace(doubt=doubt), fit, base, probes, oracle, threat)
         move = torch.where(_mixed(state.fit.gradients, state.mix) == 0, base.images, state.move)
         oracle.check(move, ~probes.answered[:, -1])
         return state._replace(move=move)
 
 
-def _learn(
-    state: State, base: Answer, probes: Answer, oracle: Oracle, threat: Threat, large: bool = False
+def _with_new_belief(state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
+    belief = Belief.around(state.fit.gradients)
+    return state._replace(belief=Sparse(np.ones(len(oracle.clean), bool), belief))
+
+
+def _advance(
+    state: State,
+    fit: Fit,
+    base: Answer,
+    probes: Answer,
+    oracle: Oracle,
+    threat: Threat,
+    large: bool = False,
 ) -> tuple[State, Tensor]:
     """The state with the new fit and its best move, and whether that should succeed, [N]."""
-    fit = _refit(state.fit, base, probes, large)
     slope = _rival_weights(oracle.loss_slope(base.scores), fit.classes).float()
     leads = _leads(base.scores.unsqueeze(1), fit.classes)[:, 0]
     if oracle.goal.targets is None:  # any one rival will do
@@ -171,19 +224,27 @@ def _learn(
     return known._replace(mix=mix, slope=slope, move=move), margin[:, 0] > 0
 
 
-def _refit(fit: Fit, base: Answer, probes: Answer, large: bool) -> Fit:
-    """The least change of the gradients that explains the answers: G + (Y − GAᵀ)(AAᵀ)⁻¹A."""
+def _unexplained(fit: Fit, base: Answer, probes: Answer) -> tuple[Tensor, Tensor]:
+    """The probes' steps [N, k, d], and the leads' rises less those that the fit expects, [N, k, R].
+
+    Both are zero for a probe that got no answer.
+    """
     usable = (probes.answered & base.answered.unsqueeze(1)).unsqueeze(2)
     steps = (probes.images - base.images.unsqueeze(1)).flatten(2).float().mul_(usable)
-    gradients = fit.gradients.flatten(2)
     rises = _leads(probes.scores, fit.classes) - _leads(base.scores.unsqueeze(1), fit.classes)
     # A score that was hidden at either end says nothing of a slope.
     known = (probes.known & base.known.unsqueeze(1)).take_along_dim(fit.classes.unsqueeze(1), 2)
-    missed = (rises - steps @ gradients.mT) * (usable & known[..., 1:])
+    return steps, (rises - steps @ fit.gradients.flatten(2).mT) * (usable & known[..., 1:])
+
+
+def _refit(fit: Fit, base: Answer, probes: Answer, large: bool) -> Fit:
+    """The least change of the gradients that explains the answers: G + (Y − GAᵀ)(AAᵀ)⁻¹A."""
+    (steps, missed), gradients = _unexplained(fit, base, probes), fit.gradients.flatten(2)
     gram = (steps @ steps.mT).double()
     lengths = gram.diagonal(dim1=1, dim2=2)
     lengths += RIDGE * lengths.amax(1, keepdim=True) + 1e-20
     if large:
+        usable = (probes.answered & base.answered.unsqueeze(1)).unsqueeze(2)
         gram += SHARED * lengths.amax(1)[:, None, None] * (usable * usable.mT)
     weights, _ = torch.linalg.solve_ex(gram, missed)
     return fit._replace(

@@ -8,6 +8,7 @@ from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.threats import Threat
 from lightning_bandits.methods.auto.arms.base import BEHIND, Arm
 from lightning_bandits.methods.auto.progress import Progress
+from lightning_bandits.methods.linear_fit.blocks import block_span
 from lightning_bandits.methods.linear_fit.method import LinearFit, State
 from lightning_bandits.priors.basis import Basis
 from lightning_bandits.priors.transfer import SurrogateBasis
@@ -34,7 +35,9 @@ class Fit(Arm):
 
     def share(self, progress: Progress, oracle: Oracle) -> Tensor:
         facts, leads = progress.facts, progress.loss("fit") > progress.loss("search")
-        return _share(leads, progress, oracle) * ~(facts["misled"] | facts["rough"])
+        # On a small image the fit gains fast until its blocks end, so while it leads it keeps all.
+        share = _share(leads, progress, oracle).maximum(leads * block_span(oracle).stop)
+        return share * ~(facts["misled"] | facts["rough"])
 
     def spent(self, before: Tensor, state: State) -> Tensor:
         return state.queries

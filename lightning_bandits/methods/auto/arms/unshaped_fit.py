@@ -20,7 +20,7 @@ class UnshapedFit(Fit):
     """Carries on `Fit`, with the shaping measured and undone in each round."""
 
     def method(self, threat: Threat) -> Method:
-        return _Unshaping(self.basis, flips=False)
+        return _Unshaping(self.basis, flips=False, blocks=False)
 
     def share(self, progress: Progress, oracle: Oracle) -> Tensor:
         """Misleading losses can't be compared. The search keeps a part, as the test may err."""

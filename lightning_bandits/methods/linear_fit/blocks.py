@@ -1,0 +1,64 @@
+"""Where a round's base and probes lie, while the fit measures single blocks of a small image."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from lightning_bandits.core.oracle import Oracle
+from lightning_bandits.core.threats import Linf
+from lightning_bandits.methods.linear_fit.belief import Belief
+from lightning_bandits.priors.blocks import from_blocks, to_blocks
+
+LARGEST = 3 * 64 * 64  # the most pixel values in an image whose blocks are probed
+FIRST = 60  # the queries before blocks, in which the basis gives a rough gradient far sooner
+LAST = 0.5  # the queries at which blocks end, over the number of pixel values
+SOFT = 0.5  # the certainty of a value's sign at which the base goes 84% of the way to its bound
+ROOM = 0.1  # between the base and the ends of [0, 1], which would clip the probes; over epsilon
+LENGTH = 2.0  # a probe's L2 norm, over epsilon
+LONGEST = 1 / 16  # in pixel units, since a longer probe measures curvature and not slope
+
+
+def block_span(oracle: Oracle) -> range:
+    """The counts of the fit's queries at which a round goes to blocks.
+
+    It is empty for a large image, whose blocks are too many to visit, and under uint8 pixels, which
+    would round a probe's shape away.
+    """
+    values = oracle.clean.shape[1:].numel()
+    suits = values <= LARGEST and not oracle.level
+    return range(FIRST, math.ceil(LAST * values)) if suits and LAST * values > FIRST else range(0)
+
+
+def soft_corner(belief: Belief, mix: Tensor, clean: Tensor, threat: Linf) -> tuple[Tensor, Tensor]:
+    """The next base, and what it is worth to learn about each value, [N, B, P].
+
+    Only a slope's sign matters under Linf. So a value goes as near to a bound as its sign is sure,
+    and is worth learning about as far as an answer could still change that sign.
+    """
+    low, high = (threat.corner(clean, torch.full_like(clean, sign)) for sign in (-1, 1))
+    certainty = belief.certainty(mix).clamp(-4, 4)
+    shares = (1 + from_blocks((certainty / SOFT).erf(), clean).to(clean.dtype)) / 2
+    room = ROOM * threat.epsilon
+    doubt = (-certainty.square()).exp() / belief.deviations()
+    return low.lerp(high, shares).clamp(room, 1 - room), doubt * to_blocks(high - low).float()
+
+
+def block_probes(
+    directions: Tensor, blocks: Tensor, base: Tensor, clean: Tensor, threat: Linf
+) -> Tensor:
+    """Copies of the base, [N, k, C, H, W], each with one of the `blocks` [N, k] moved.
+
+    A block moves along its direction [N, B, P], whichever way leads back towards the clean image,
+    so that it measures the victim where the attack may go.
+    """
+    outward = (directions * to_blocks(base - clean)).sum(2, keepdim=True) > 0
+    places = one_hot(blocks, directions.shape[1]).unsqueeze(3)
+    steps = from_blocks(places * directions.where(~outward, -directions).unsqueeze(1), clean)
+    return base.unsqueeze(1).add(steps, alpha=min(LENGTH * threat.epsilon, LONGEST)).clamp_(0, 1)
+
+
+def own_blocks(steps: Tensor, blocks: Tensor) -> Tensor:
+    """The part of each probe's step [N, k, C, H, W] that lies in its own block: [N, k, P]."""
+    return to_blocks(steps).take_along_dim(blocks[..., None, None], 2).squeeze(2)
