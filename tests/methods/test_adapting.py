@@ -94,9 +94,17 @@ def test_a_loss_that_falls_beyond_the_threat_is_a_caution_only_if_it_is_unnatura
         beyond = (away / 0.004 - 2).relu() * (nearest < bent)
         return MODEL(images) + beyond[:, None] * torch.tensor(bend)
 
-    result = attack(victim, lb.Auto(), 0.004, 100)
+    result = attack(victim, lb.Auto(), 0.004, 330)
     assert result.status == ["survived"] * COUNT
     assert codes(result) == expected
+
+
+def test_a_fall_under_the_first_moves_alone_is_put_down_to_their_noise():
+    def victim(images):
+        away = (images[:, None] - IMAGES).abs().flatten(2).amax(2).amin(1)
+        return MODEL(images) + (away / 0.004 - 2).relu()[:, None] * torch.tensor([3, 1, -1, 1, -1])
+
+    assert codes(attack(victim, lb.Auto(), 0.004, 200)) == set()
 
 
 def test_float32_logits_that_lose_digits_to_an_offset_are_not_taken_for_rough_ones():

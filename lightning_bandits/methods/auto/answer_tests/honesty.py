@@ -11,6 +11,7 @@ from lightning_bandits.core.rng import Rng
 from lightning_bandits.core.rows import blend
 from lightning_bandits.core.threats import Threat
 from lightning_bandits.methods.auto.answer_tests.base import PATIENCE, AnswerTest
+from lightning_bandits.methods.auto.answer_tests.linearity import odd_and_even
 from lightning_bandits.methods.auto.progress import Facts, Progress
 
 STRETCHES = (1.5, 2.5, 4.0)
@@ -18,6 +19,9 @@ RELAPSE = 0.25  # the share of its gain that the loss must give back
 # An ordinary network's loss may relapse too, so there it must collapse, or have been levelling off.
 COLLAPSE, LEVELLING = 2.0, 0.09
 SINGLED_OUT = 6  # how much more than the others the label's logit bends, if it is shaped
+SUSPECT = 3  # the same, for a finding to count in a fit's early tests
+EARLY = 3  # how many tests are early: those before the fit's 240th query
+ONE_WAY = 0.3  # the odd energy over the even, above which an early success the opposite way counts
 STALL = 0.01  # the share of its gain that an attack must have made since the last test
 
 
@@ -87,8 +91,17 @@ class Honesty(AnswerTest):
             fell = summit - answer.loss > share * (summit - start) + 3 * facts["jitter"]
             relapsed = relapsed | (fell & answer.answered & (summit > start))
             fooled, summit = fooled | answer.fooled, summit.maximum(answer.loss)
-        backwards = ask(-STRETCHES[-1], fitted & ~fooled).fooled
-        misleading, unnatural = relapsed | backwards, _singled_out(answers, oracle) | facts["rough"]
+        back = ask(-STRETCHES[-1], fitted & ~fooled)
+        own, others = _bends(answers, oracle)
+        suspect, unnatural = (
+            (own > n**2 * others) | facts["rough"] for n in (SUSPECT, SINGLED_OUT)
+        )
+        # The fit's early moves are mostly noise. Under that a deep network's loss may fall, or
+        # rise whichever way it is added, so those findings need a second sign.
+        trusted = suspect | ~fitted | (facts["honesty_tests"] >= EARLY)
+        odd, even = odd_and_even(answer.scores, back.scores, oracle.clean_scores)
+        backwards = back.fooled & (trusted | (odd > ONE_WAY * even))
+        misleading = (relapsed & trusted) | backwards
         return {
             "honesty_tests": facts["honesty_tests"] + 1,
             "tested_loss": loss,
@@ -99,8 +112,8 @@ class Honesty(AnswerTest):
         }
 
 
-def _singled_out(answers: list[Answer], oracle: Oracle) -> Tensor:
-    """Bool [N]: whether the label's logit bends along the stretch far more than the others do.
+def _bends(answers: list[Answer], oracle: Oracle) -> tuple[Tensor, Tensor]:
+    """How much the label's logit bends along the stretch, and how much the others do: energies [N].
 
     A deep network bends all its logits alike. With two classes, there are none to compare.
     """
@@ -111,7 +124,7 @@ def _singled_out(answers: list[Answer], oracle: Oracle) -> Tensor:
     label = torch.zeros_like(path[0]).scatter(1, oracle.goal.labels[:, None], 1)
     rivals = label.shape[1] - 1
     energy = (bends - (bends * (1 - label)).sum(2, keepdim=True) / rivals).square().sum(0)
-    return (energy * label).sum(1) * (rivals - 1) > SINGLED_OUT**2 * (energy * (1 - label)).sum(1)
+    return (energy * label).sum(1) * (rivals - 1), (energy * (1 - label)).sum(1)
 
 
 def _possible(oracle: Oracle) -> bool:
