@@ -1,14 +1,16 @@
-"""Robust accuracy against queries on adversarially trained models, with an ablation and a plot.
+"""Robust accuracy against queries on small robust models and on ResNet-20s, with ablations.
 
-The models and their 200 test images are alpha-beta-CROWN's. Each attack's result on each is kept in
---output, so the script resumes.
+The small models and the 200 test images are alpha-beta-CROWN's. Each attack's result on each row is
+kept in --output, so the script resumes.
 """
 
 import argparse
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -16,8 +18,10 @@ from matplotlib.figure import Figure
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 import lightning_bandits as lb
+from lightning_bandits.methods.linear_fit import belief, blocks
+from lightning_bandits.priors.blocks import BlockPrior
 from lightning_bandits.report.plotting import line_style
-from lightning_bandits.runs.intervals import Values
+from lightning_bandits.runs.intervals import Values, interval
 from lightning_bandits.victims.speed.allocator import keep_freed_memory
 from scripts.experiments import add_small_victims, keep_queries, print_table, read_arrays
 
@@ -38,15 +42,26 @@ ROWS = {
     "resnet": Row("cifar_resnet2b", lb.Linf(8 / 255), "L∞ 8/255"),
     "resnet-l2": Row("cifar_resnet2b", lb.L2(0.5), "L2 0.5"),
 }
+DEEP_ROWS = {  # too slow for more than the first of the `MARKS`
+    "r20-adv": Row("cifar_r20_adv", lb.Linf(8 / 255), "L∞ 8/255"),
+    "r20-plain": Row("cifar_r20_plain", lb.Linf(1 / 255), "L∞ 1/255"),
+}
 COMPARED, PLOTTED = ["Bandits-TD", "Square", "Texture", "Auto"], ["Auto", "Square", "Bandits-TD"]
 ABLATION = {
     "LinearFit": lb.LinearFit(),
-    "no cells": lb.LinearFit(lb.Waves(cells=False)),
-    "no spectrum": lb.LinearFit(lb.Waves(spectrum=False)),
-    "one rival": lb.LinearFit(rivals=1),
-    "no flips": lb.LinearFit(flips=False),
+    "no blocks": lb.LinearFit(blocks=False),
+    "nor cells": lb.LinearFit(lb.Waves(cells=False), blocks=False),
+    "nor spectrum": lb.LinearFit(lb.Waves(spectrum=False), blocks=False),
+    "nor rivals": lb.LinearFit(rivals=1, blocks=False),
+    "nor flips": lb.LinearFit(flips=False, blocks=False),
 }
-ATTACKS = [WHITE_BOX, *COMPARED, *ABLATION]
+PATCHED: dict[str, AbstractContextManager] = {  # `Auto` without a part, for which it has no setting
+    "waves alone": patch.object(blocks, "LARGEST", 0),
+    "fixed prior": patch.object(BlockPrior, "revised", lambda prior, found, expected: prior),
+    "no fading": patch.object(belief, "FADE", 0),
+}
+DEEP_COMPARED = ["Square", "LinearFit", "Auto", *PATCHED]
+ATTACKS, TABLES = [WHITE_BOX, *COMPARED, *ABLATION, *PATCHED], ["small", "deep"]
 
 
 def method_for(attack: str, threat: lb.Threat) -> lb.Method:
@@ -55,6 +70,8 @@ def method_for(attack: str, threat: lb.Threat) -> lb.Method:
         return lb.Bandits([lb.Time(), lb.Tiles(2)], step_size=step)
     if attack == WHITE_BOX:
         return lb.PGD(each_rival=True)
+    if attack in PATCHED:
+        return lb.Auto()
     return ABLATION[attack] if attack in ABLATION else getattr(lb, attack)()
 
 
@@ -62,7 +79,10 @@ def measure(options: argparse.Namespace, row: Row, attack: str) -> lb.AttackResu
     data = read_arrays(options.mnist if row.victim.startswith("mnist") else options.cifar)
     model, method = options.victims(row.victim), method_for(attack, row.threat)
     budget = 3 * 9 * 40 if attack == WHITE_BOX else BUDGET  # starts, rivals and steps
-    return lb.run_attack(model, *data, method, row.threat, budget)
+    if row in DEEP_ROWS.values():
+        method, budget = (lb.AdaptivePGD(), BUDGET) if attack == WHITE_BOX else (method, MARKS[0])
+    with PATCHED.get(attack, nullcontext()):
+        return lb.run_attack(model, *data, method, row.threat, budget)
 
 
 def accuracy(queries: Values, limit: int = BUDGET) -> float:
@@ -98,6 +118,23 @@ def print_tables(results: dict[str, dict[str, Values]]) -> None:
         print(f"\nImages that {attack} fools and Auto doesn't, in {len(pairs)} rows: {extra}")
 
 
+def print_deep_table(results: dict[str, dict[str, Values]]) -> None:
+    """Robust accuracy, and then the points above white-box with their paired interval."""
+
+    def cell(result: dict[str, Values], attack: str) -> str:
+        extra = 100.0 * np.isinf(result[attack]) - 100.0 * np.isinf(result[WHITE_BOX])
+        gap = interval(np.mean, extra)
+        assert gap is not None
+        return f"{accuracy(result[attack]):.1f}; {gap.format('.1f')}"
+
+    titles = [f"`{DEEP_ROWS[name].victim}`, {DEEP_ROWS[name].title}" for name in results]
+    rows = [[WHITE_BOX, *(f"{accuracy(result[WHITE_BOX]):.1f}" for result in results.values())]]
+    for attack in DEEP_COMPARED:
+        if all(attack in result for result in results.values()):
+            rows.append([attack, *(cell(result, attack) for result in results.values())])
+    print_table(" | ".join(["attack", *titles]), rows)
+
+
 def plot(results: dict[str, dict[str, Values]], path: Path) -> None:
     figure, limits = Figure(figsize=(11, 6.2), layout="constrained"), np.arange(1, BUDGET + 1)
     *panels, spare = figure.subplots(2, 3).flat
@@ -116,19 +153,13 @@ def plot(results: dict[str, dict[str, Values]], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    add_small_victims(parser, "--cifar", "--mnist")
-    parser.add_argument("--attacks", nargs="*", default=ATTACKS, choices=ATTACKS, metavar="NAME")
-    parser.add_argument("--output", type=Path, default=Path("runs/robust"))
-    parser.add_argument("--plot", type=Path, help="such as docs/figures/robust.png")
-    options = parser.parse_args()
-    keep_freed_memory()
-
-    wanted = {WHITE_BOX, *options.attacks, *(PLOTTED if options.plot else ())}
-    results: dict[str, dict[str, Values]] = {name: {} for name in ROWS}
-    for attack in ATTACKS:
-        for name, row in ROWS.items():
+def collect(
+    options: argparse.Namespace, rows: dict[str, Row], attacks: list[str], wanted: set[str]
+) -> dict[str, dict[str, Values]]:
+    """The queries of each of the `attacks` that has run on a row. It runs those `wanted`."""
+    results: dict[str, dict[str, Values]] = {name: {} for name in rows}
+    for attack in [WHITE_BOX, *attacks]:
+        for name, row in rows.items():
             path = options.output / f"{name}-{attack.replace(' ', '-')}.npy"
             if attack in wanted:
                 keep_queries(path, partial(measure, options, row, attack))
@@ -136,9 +167,28 @@ def main() -> None:
                 results[name][attack] = np.load(path)
                 if accuracy(results[name][attack]) < (row.proved or 0) - 1e-9:
                     sys.exit(f"{attack} is below the proved bound on {row.victim}: that is a bug.")
-    print_tables(results)
-    if options.plot:
-        plot(results, options.plot)
+    return results
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_small_victims(parser, "--cifar", "--mnist")
+    parser.add_argument("--attacks", nargs="*", default=ATTACKS, choices=ATTACKS, metavar="NAME")
+    parser.add_argument("--tables", nargs="+", default=TABLES, choices=TABLES)
+    parser.add_argument("--output", type=Path, default=Path("runs/robust"))
+    parser.add_argument("--plot", type=Path, help="such as docs/figures/robust.png")
+    options = parser.parse_args()
+    keep_freed_memory()
+
+    wanted = {WHITE_BOX, *options.attacks}
+    if "small" in options.tables:
+        plotted = set(PLOTTED if options.plot else ())
+        results = collect(options, ROWS, [*COMPARED, *ABLATION], wanted | plotted)
+        print_tables(results)
+        if options.plot:
+            plot(results, options.plot)
+    if "deep" in options.tables:
+        print_deep_table(collect(options, DEEP_ROWS, DEEP_COMPARED, wanted))
 
 
 if __name__ == "__main__":
