@@ -20,6 +20,7 @@ from lightning_bandits.core.method import Method
 from lightning_bandits.core.outcomes import Outcome
 from lightning_bandits.core.rules import Count, PixelKind
 from lightning_bandits.core.threats import Threat
+from lightning_bandits.data import samples
 from lightning_bandits.data.imageset import ImageSet
 from lightning_bandits.data.loading import Batch, Batches, Images
 from lightning_bandits.data.module import ImageNetDataModule
@@ -33,6 +34,8 @@ from lightning_bandits.runs.metrics import AttackFigures, log_figures
 from lightning_bandits.runs.totals import Totals
 from lightning_bandits.session import Session, load_victim
 from lightning_bandits.settings import Attack, Conditions
+from lightning_bandits.surrogates.calibration import Sample
+from lightning_bandits.surrogates.ensemble import ensembles_of, names_in
 from lightning_bandits.victims import Classifier, Victim
 
 log = logging.getLogger(__name__)
@@ -113,6 +116,7 @@ class AttackModule(LightningModule):
         self._engine: Engine | None = None
         self._reader: LoaderReader | None = None
         self._loader: Previewed | None = None
+        self._sample: Sample = list  # reads the images to which surrogates are fitted
         self._hooks: dict[str, list[Any]] = {}
         self._queries = self._clean_passes = 0  # those of unfinished images too
         self._started = time.monotonic()
@@ -132,6 +136,9 @@ class AttackModule(LightningModule):
         def preview(loader: Any) -> Previewed:
             del strategy.process_dataloader
             self._loader = Previewed(strategy.process_dataloader(loader))
+            is_ours = isinstance(getattr(loader, "dataset", None), Batches)
+            if ensembles_of(self.attack.method) and not (is_ours or self._loader.recorder):
+                self._loader.read_ahead(samples.enough)
             return self._loader
 
         strategy.process_dataloader = preview
@@ -173,12 +180,15 @@ class AttackModule(LightningModule):
             self._reader = LoaderReader(
                 loader, trainer.global_rank, trainer.world_size, self._all_gather
             )
-        elif self.session is None:
+            if ensembles_of(self.attack.method):
+                self._sample = samples.of_loader(loader, self._all_gather)
+        elif self.session is None or self.images is None:
             raise InputError(
                 "An ImageNetDataModule prepares its images for the victim. Give the Trainer the "
                 "DataModule itself, as predict(module, datamodule=...), and not its DataLoader."
             )
         else:
+            self._sample = samples.of_image_set(self.images)
             self._start(self.session)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> list[Outcome]:
@@ -251,6 +261,11 @@ class AttackModule(LightningModule):
         return self.session.classifier.class_names if self.session else None
 
     @property
+    def surrogates(self) -> list[str]:
+        """The names of the networks that guide the attack, once it has started."""
+        return names_in(self.attack.method) if self._engine else []
+
+    @property
     def audit_passes(self) -> int:
         """Images that the victim saw besides the queries and one clean prediction for each."""
         if self.session is None:
@@ -270,6 +285,7 @@ class AttackModule(LightningModule):
 
     def _start(self, session: Session) -> None:
         session.check(self.attack, self.images)
+        session.calibrate(self.attack, self._sample)
         self._known_random = session.auditor.randomised
         with session.isolated():
             self._engine = session.engine(self.attack, storing=True, on_step=self._on_step)

@@ -1,11 +1,12 @@
 """The one place where a victim is opened and checked, and where engines are built for it."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,17 +24,17 @@ from lightning_bandits.core.isolation import (
 from lightning_bandits.core.judge.auditor import Auditor
 from lightning_bandits.core.judge.judge import Judge
 from lightning_bandits.core.method import Method
+from lightning_bandits.core.rng import derive_seed, nth_keys
 from lightning_bandits.data.finding import find_images
 from lightning_bandits.data.imageset import SAMPLE, ImageSet
 from lightning_bandits.data.opening import open_images
 from lightning_bandits.data.settings import DataSettings
 from lightning_bandits.data.settling import settle_labels
 from lightning_bandits.errors import InputError, NoGradients
-from lightning_bandits.methods.baselines.gfcs import GFCS
 from lightning_bandits.methods.checks import require_feedback, require_precision
-from lightning_bandits.methods.paper.bandits import Bandits
 from lightning_bandits.settings import Attack, Conditions
-from lightning_bandits.surrogates.ensemble import ensembles_of
+from lightning_bandits.surrogates.calibration import Sample, calibrate
+from lightning_bandits.surrogates.ensemble import Calibration, Ensemble, ensembles_of
 from lightning_bandits.victims import Classifier, Victim
 from lightning_bandits.victims.base import Shape
 from lightning_bandits.victims.gradients import find_out_if_differentiable
@@ -68,6 +69,7 @@ class Session:
         self.conditions, self.classifier, self.dtype = conditions, classifier, dtype
         self.sample, self.device = images[:SAMPLE].clone(), images.device
         self._tuned: Tuned | None = None
+        self._calibrated: set[Ensemble] = set()
         # The passes and retries that belong to earlier work, as with a Classifier of the user's.
         used = classifier is conditions.victim
         self._earlier = (classifier.startup_passes, classifier.retries) if used else (0, 0)
@@ -178,21 +180,37 @@ class Session:
                 "`target` file needs a target column in the label file, such as TargetClass. "
                 "Otherwise give a class index, random or least_likely."
             )
-        if isinstance(method, Bandits | GFCS):  # whose surrogates must have the victim's classes
-            for ensemble in ensembles_of(method):
-                ensemble.require_classes(self.sample, classes)
+
+    def calibrate(self, attack: Attack, sample: Sample) -> None:
+        """Suits the attack's surrogates to this victim, once. It takes audit passes."""
+        first = np.array([derive_seed(self.conditions.seed, "sample")])
+
+        def ask(images: Tensor) -> Tensor:
+            return self.auditor.ask(images, nth_keys(first, np.arange(len(images))))
+
+        for ensemble in ensembles_of(attack.method):
+            if ensemble not in self._calibrated:
+                with self.isolated():
+                    calibrate(ensemble, self.sample, sample, ask, self.classifier)
+                self._calibrated.add(ensemble)
+
+    def adopt(self, attack: Attack, calibrations: Sequence[Calibration]) -> None:
+        """In place of `calibrate`: those of an earlier attempt, or of rank 0."""
+        for ensemble, calibration in zip(ensembles_of(attack.method), calibrations, strict=True):
+            ensemble.calibration = calibration
+            self._calibrated.add(ensemble)
 
     def is_white_box(self, attack: Attack) -> bool:
         """Whether it uses the victim's own weights, directly or as a surrogate's."""
         ensembles = ensembles_of(attack.method)
         return attack.method.white_box or any(
-            ensemble.holds(self.classifier, self.device) for ensemble in ensembles
+            ensemble.holds(self.classifier, self.sample) for ensemble in ensembles
         )
 
     def engine(
         self, attack: Attack, storing: bool, on_step: Callable[[Step], None] | None = None
     ) -> Engine:
-        """For an attack that `check` has passed. Build it and run it in `isolated`.
+        """For an attack that is checked and calibrated. Build it and run it in `isolated`.
 
         `storing`: each outcome is handed out as it comes, and can't be taken back.
         """
@@ -245,7 +263,7 @@ def batch_size_for(victim: Model, method: Method, like: Tensor) -> int:
     device, shape = like.device, like.shape[1:]
     sizes = [default_batch_size(device, shape, count_weights(victim))]
     for ensemble in ensembles_of(method):
-        for model in ensemble.models_on(device):
+        for model in ensemble.models_for(like):
             own = model.preprocessing.shape if isinstance(model, Classifier) else shape
             sizes.append(default_batch_size(device, own, count_weights(model)))
     return min(sizes)

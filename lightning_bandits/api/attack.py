@@ -22,6 +22,7 @@ from lightning_bandits.data.tensors import as_classes, as_images
 from lightning_bandits.runs.records import counted
 from lightning_bandits.session import Session
 from lightning_bandits.settings import Attack, Conditions
+from lightning_bandits.surrogates.ensemble import names_in
 
 
 class _Results(NamedTuple):
@@ -38,11 +39,13 @@ class AttackResult(_Results):
         audit_passes: The images sent besides `queries` and one clean prediction for each image.
         fooled_share: On a randomised model, how often each success fooled it. Otherwise None.
         cautions: Reasons to doubt these results, each with a `code` and a `text`.
+        surrogates: The names of the networks that guided the attack.
     """
 
     audit_passes: int = 0
     fooled_share: Sequence[float | None] = ()
     cautions: Sequence[Caution] = ()
+    surrogates: Sequence[str] = ()
 
 
 def run_attack(
@@ -116,6 +119,6 @@ def run_attack(
     free_checks = sum(record["queries"] for record in records) - sum(queries)
     result.audit_passes = session.passes - len(images) + free_checks
     result.fooled_share = [record["fooled_share"] for record in records]
-    result.cautions = cautions
+    result.cautions, result.surrogates = cautions, names_in(attack.method)
     warn_of(cautions)
     return result

@@ -37,7 +37,7 @@ from lightning_bandits.methods.auto import Auto
 from lightning_bandits.runs.records import Record
 from lightning_bandits.session import Session
 from lightning_bandits.settings import Attack, Conditions
-from lightning_bandits.surrogates.ensemble import Surrogates
+from lightning_bandits.surrogates.ensemble import Surrogates, names_in
 
 _PROBED = 16  # images on the device at once, for the forecast
 
@@ -68,6 +68,7 @@ class EvaluationResult:
     range: list[float]
     by_epsilon: list[dict[str, Any]]
     by_class: list[dict[str, Any]]
+    surrogates: list[str] | None
     total_queries: int
     successes: int
     late_successes: int
@@ -102,7 +103,7 @@ def evaluate(
     white_box: bool | None = None,
     min_robust_accuracy: float | None = None,
     accept: Sequence[str] = (),
-    surrogates: Surrogates | None = None,
+    surrogates: Surrogates | None = "public",
     seed: int = 0,
     pixels: PixelKind = "float",
     batch_size: int | None = None,
@@ -125,7 +126,8 @@ def evaluate(
             False: your attacker sees only answers.
         min_robust_accuracy: A fraction. The result's `gate` says whether it is reached.
         accept: The codes of cautions in spite of which the gate may pass.
-        surrogates: White-box models that guide the attack, if you have any.
+        surrogates: `public` downloads three small networks to guide the black-box attack, for
+            images of 64 pixels or more. A list gives your own, and `[]` none.
         allow_low_accuracy: Go on even if the clean accuracy is near chance.
     """
     conditions = Conditions(model, outputs, classes, defences, randomised, False, seed, batch_size)
@@ -139,7 +141,7 @@ def evaluate(
         require_gradients_if_asked(session, request)
         results = run_stages(stages, _InMemory(session, clean, truths))
 
-    figures = judge(assess(results, own.epsilon, budget), request)
+    figures = judge(assess(results, own.epsilon, budget, names_in(attack.method)), request)
     records, black_box = (
         worst_case(results, own.epsilon),
         standing(results, "black_box", own.epsilon),

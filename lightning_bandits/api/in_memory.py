@@ -9,6 +9,7 @@ from lightning_bandits.core.engine import Engine
 from lightning_bandits.core.judge.cautions import Caution
 from lightning_bandits.core.outcomes import Outcome
 from lightning_bandits.core.targets import TargetRule
+from lightning_bandits.data import samples
 from lightning_bandits.data.tensors import require_8_bit_neighbours
 from lightning_bandits.runs.records import Record
 from lightning_bandits.runs.totals import Totals
@@ -25,6 +26,7 @@ def attack_tensors(
 ) -> tuple[Tensor, list[Record], list[Caution]]:
     """The examples, or the clean image where there is none; a record for each row; the cautions."""
     session.check(attack)
+    session.calibrate(attack, samples.of_tensors(images))
     with session.isolated():
         engine = session.engine(attack, storing=False)
         for part in images.split(engine.batch_size) if attack.rules.uint8 else ():

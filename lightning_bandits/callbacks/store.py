@@ -12,7 +12,7 @@ from lightning_bandits.callbacks.logs import write_final_board
 from lightning_bandits.data.imageset import ImageSet
 from lightning_bandits.data.settings import DataSettings
 from lightning_bandits.errors import InputError
-from lightning_bandits.runs import migration, records
+from lightning_bandits.runs import calibrations, migration, records
 from lightning_bandits.runs.describe import LENT_VICTIM, OWN_LOADER, arguments, describe
 from lightning_bandits.runs.fingerprints import StoredFingerprint
 from lightning_bandits.runs.folder import FORMAT_VERSION, Folder, write_json, write_whole
@@ -21,6 +21,7 @@ from lightning_bandits.runs.load import Run
 from lightning_bandits.runs.summary import summarise
 from lightning_bandits.session import Session
 from lightning_bandits.settings import Attack, Conditions
+from lightning_bandits.surrogates.ensemble import ensembles_of
 from lightning_bandits.victims import Victim
 
 
@@ -70,6 +71,7 @@ class Store:
     manifest: dict[str, Any]
     config: dict[str, Any]
     fingerprint: StoredFingerprint
+    heads: bytes  # empty if there are none
 
     @classmethod
     def of(
@@ -81,6 +83,7 @@ class Store:
         recording: Recording,
     ) -> Self:
         classifier, auditor = session.classifier, session.auditor
+        guidance, heads = calibrations.as_stored(ensembles_of(attack.method))
         manifest = {
             "format_version": FORMAT_VERSION,
             "white_box": session.is_white_box(attack),
@@ -95,9 +98,10 @@ class Store:
                 "class_names": (images and images.names) or classifier.class_names,
             },
             "inputs": inputs_of(attack.method, attack.rules.threat, session.sample),
+            **guidance,
         }
         config = recording.config(attack, session.conditions, images.settings if images else None)
-        return cls(folder, manifest, config, StoredFingerprint.of(auditor.fingerprint))
+        return cls(folder, manifest, config, StoredFingerprint.of(auditor.fingerprint), heads)
 
     def begin(self) -> None:
         """Of a new run, which other ranks may be writing to already."""
@@ -145,3 +149,5 @@ class Store:
     def _write_settings(self) -> None:
         write_json(self.folder.manifest, self.manifest)
         write_whole(self.folder.config, yaml.safe_dump(self.config, sort_keys=False).encode())
+        if self.heads:
+            write_whole(self.folder.heads, self.heads)

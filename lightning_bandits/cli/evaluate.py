@@ -23,7 +23,7 @@ _FOR_PREDICT = (
 )  # fmt: skip
 _DEFAULTS = (
     "--model.method=Auto", f"--model.budget={BUDGET}", "--cosine=false",
-    f"--model.threat.epsilon={as_written(EPSILON)}",
+    f"--model.threat.epsilon={as_written(EPSILON)}", "--model.method.surrogates=public",
 )  # fmt: skip
 
 
@@ -32,8 +32,9 @@ def build_parser() -> Parser:
         "evaluate",
         "Measures robust accuracy with our strongest attacks, and writes evaluation.json and "
         "report.html. The threat is Linf, and --model.threat.epsilon is 8/255 unless given. "
-        "For a victim's settings, see --model.victim.help Factory, say. Exits with 1 if the gate "
-        "fails or is inconclusive.",
+        "For images of 64 pixels or more it downloads three small public networks to guide the "
+        "attack, unless --model.method.surrogates is '[]'. For a victim's settings, see "
+        "--model.victim.help Factory, say. Exits with 1 if the gate fails or is inconclusive.",
         method={"class_path": "lightning_bandits.Auto"},
         budget=BUDGET,
     )

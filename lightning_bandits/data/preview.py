@@ -1,7 +1,7 @@
 """Tells what a Trainer doesn't tell `predict_step`: which batch is the last, and its indices."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain, pairwise
 from typing import Any
 
@@ -33,12 +33,15 @@ class Previewed:
     Attributes:
         batches: How many there are, from the moment that the last one is handed out.
         recorder: None unless the loader draws its batches by index.
+        first_batches: Those of a stream that `read_ahead` has read.
     """
 
     def __init__(self, loader: Any) -> None:
         self._loader = loader
         self.batches: int | None = None
         self.recorder: Recorder | None = None
+        self.first_batches: list[Any] = []
+        self._begun: Iterator[Any] | None = None
         indexed = isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
         if indexed and hasattr(loader.batch_sampler, "sampler"):
             self._loader, self.recorder = copy.copy(loader), Recorder(loader.batch_sampler)
@@ -51,7 +54,15 @@ class Previewed:
     def __len__(self) -> int:
         return len(self._loader)
 
+    def read_ahead(self, enough: Callable[[list[Any]], bool]) -> None:
+        """Before the loop, since a stream may not start again. The loop still gets every batch."""
+        self._begun = iter(self._loader)
+        while not enough(self.first_batches) and (batch := next(self._begun, _END)) is not _END:
+            self.first_batches.append(batch)
+
     def __iter__(self) -> Iterator[Any]:
-        for count, (batch, following) in enumerate(pairwise(chain(self._loader, [_END])), 1):
+        rest = self._loader if self._begun is None else self._begun
+        batches = chain(self.first_batches, rest, [_END])
+        for count, (batch, following) in enumerate(pairwise(batches), 1):
             self.batches = count if following is _END else None
             yield batch

@@ -21,6 +21,7 @@ def assess(
     results: Results,
     epsilon: float,
     budget: int,
+    surrogates: Sequence[str],
     class_names: list[str] | None = None,
     true_labels: bool = True,
 ) -> Figures:
@@ -42,6 +43,7 @@ def assess(
         "forecast_queries": forecast.probes if forecast else 0,
         "by_epsilon": [_at(results, radius) for radius in curve],
         "by_class": list(_by_class(records, class_names, true_labels)),
+        "surrogates": list(surrogates) or None,
         "total_queries": totals.signs["queries"],
         "successes": totals["fooled"],
         "late_successes": sum(late),

@@ -138,7 +138,9 @@ class Evaluation:
             "format_version": FORMAT_VERSION,
             "victim": first.victim,
             "threat": first.threat.partition(" ")[0],
-            **assess(self.results, self.epsilon, budget, names, first.true_labels),
+            **assess(
+                self.results, self.epsilon, budget, first.surrogates, names, first.true_labels
+            ),
         }
 
     def _belongs(self, run: Run, result: Result) -> bool:

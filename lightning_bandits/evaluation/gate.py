@@ -19,6 +19,8 @@ _WAYS = {
     "attacker sees only answers, set `white_box` to false",
     "showed_nothing": "raise `budget`, or evaluate the PyTorch model",
     "still_falling": "raise `budget`, or evaluate the PyTorch model",
+    "no_public_networks": "fill the Hugging Face cache or connect to the hub, and evaluate into a "
+    "new folder",
     "masked_gradients": "evaluate the model without the step that hides its gradients",
 }
 _USUAL_WAY = (
@@ -104,6 +106,7 @@ def _doubts(figures: Figures, request: Request, least: float) -> Iterator[str]:
     if forecast and not answers_only and is_under(forecast["robust_accuracy"], least):
         yield "forecast_lower"
     harmless = _NOT_HAMPERING | (_OF_THE_ANSWERS if answers_only else set())
+    harmless |= {"no_public_networks"} if forecast or figures["white_box"] else set()
     yield from (
         caution["code"] for caution in figures["cautions"] if caution["code"] not in harmless
     )

@@ -32,7 +32,7 @@ def as_once_stored(
     if version > 1:
         return figures
     black_box = {name: result for name, result in results.items() if result.kind == "black_box"}
-    alone = assess(black_box, figures["epsilon"], figures["budget"], class_names)
+    alone = assess(black_box, figures["epsilon"], figures["budget"], (), class_names)
     rows = [{key: row[key] for key in ("epsilon", *_ROBUST)} for row in alone["by_epsilon"]]
     same = {key: figures[key] for key in ("victim", "threat", "white_box", "cautions")}
     return {key: alone[key] for key in _SHARED} | same | {"by_epsilon": rows}

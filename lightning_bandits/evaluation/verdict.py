@@ -20,6 +20,7 @@ def verdict(figures: Mapping[str, Any], victim: str, threat: str) -> str:
     attacker = "has its weights"
     if not figures["white_box"]:
         attacker = f"sees only its answers and has {_queries(figures['budget'])} for each image"
+        attacker += " and other networks to guide them" * bool(figures["surrogates"])
     low, high = figures["interval"]
     holds, end = "keeps its own prediction", "; these images have no true labels"
     if figures["true_labels"]:
@@ -38,8 +39,11 @@ def remarks(figures: Mapping[str, Any]) -> Iterator[str]:
         return
     budget, black_box = _queries(figures["budget"]), figures["black_box"]["robust_accuracy"]
     yield "This is an upper bound: a stronger attack may fool more images."
+    if guides := figures["surrogates"]:
+        yield f"The black-box attack was guided by {', '.join(guides)}."
     if figures["white_box"] and black_box is not None:
-        yield f"From answers alone, with {budget} for each image, {black_box:.1%} are left."
+        means = "Without the weights" if guides else "From answers alone"
+        yield f"{means}, with {budget} for each image, {black_box:.1%} are left."
     elif forecast := figures["forecast"]:
         yield (
             f"An attacker who has the weights would probably leave about "

@@ -15,6 +15,7 @@ from lightning_bandits.callbacks import GradientCosine, LossTrajectories, Observ
 from lightning_bandits.callbacks.logs import log_run
 from lightning_bandits.callbacks.results import ResultsWriter
 from lightning_bandits.callbacks.store import Recording, Store
+from lightning_bandits.data import samples
 from lightning_bandits.data.imageset import ImageSet
 from lightning_bandits.data.module import ImageNetDataModule
 from lightning_bandits.errors import InputError, TurnedRandom
@@ -32,6 +33,7 @@ from lightning_bandits.runs.metrics import log_figures
 from lightning_bandits.runs.totals import Totals
 from lightning_bandits.session import Session
 from lightning_bandits.settings import Attack, Conditions
+from lightning_bandits.surrogates.ensemble import ensembles_of
 
 log = logging.getLogger(__name__)
 
@@ -159,10 +161,14 @@ class Job:
     ) -> tuple[Plan, Store | None]:
         """Readies the folder. There is no store if the run is complete."""
         session, _ = self.opened
+        if stored:
+            resume.restore_calibrations(folder, attack, session)
+        session.calibrate(attack, samples.of_image_set(images))
+        calibrations = [ensemble.calibration for ensemble in ensembles_of(attack.method)]
         stock = resume.take_stock(folder, attack, session, images) if stored else resume.Stock([])
         if stock.summarised == len(images.ids):
             log.info("This run is already complete.")
-            return Plan(images.ids), None
+            return Plan(images.ids, calibrations=calibrations), None
         if stored:
             sameness.require_same_revision(folder, attack)
         done = {record["id"] for record in stock.finished}
@@ -174,7 +180,7 @@ class Job:
         if not self._begun:
             log.info("If this is cut off, %s.", self._again)
         self._begun, earlier = True, Tally.of(Totals(stock.finished))
-        return Plan(images.ids, pending, next_attempt(folder), earlier), store
+        return Plan(images.ids, pending, next_attempt(folder), earlier, (), calibrations), store
 
     def _attempt(self, module: JobModule, ranks: Ranks, store: Store | None) -> Run | None:
         trainer, folder = self.trainer, ranks.folder

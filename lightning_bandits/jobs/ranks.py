@@ -22,6 +22,7 @@ from lightning_bandits.runs.fingerprints import StoredFingerprint
 from lightning_bandits.runs.folder import Folder
 from lightning_bandits.runs.locks import Locks
 from lightning_bandits.session import Session
+from lightning_bandits.surrogates.ensemble import Calibration
 
 POLL = 0.5  # seconds between looks at the other ranks
 
@@ -34,6 +35,7 @@ class Plan(NamedTuple):
     attempt: int = 0  # 0: there is nothing to do
     earlier: Tally | None = None  # the images that earlier attempts finished
     refusals: Sequence[str] = ()
+    calibrations: Sequence[Calibration] = ()
 
 
 class Ranks(Observer):
@@ -58,6 +60,7 @@ class Ranks(Observer):
             raise InputError(self.plan.refusals[0])
         assert module.session is not None
         assert module.images is not None
+        module.session.adopt(module.attack, self.plan.calibrations)
         module.images = module.images.only(self.plan.ids)
         self.data.images = module.images.only(self.plan.pending)
         if self.plan.attempt:

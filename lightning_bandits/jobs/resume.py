@@ -7,7 +7,7 @@ from lightning_bandits.core.outcomes import NAN
 from lightning_bandits.data.imageset import ImageSet
 from lightning_bandits.errors import InputError
 from lightning_bandits.jobs import sameness
-from lightning_bandits.runs import records, schema
+from lightning_bandits.runs import calibrations, records, schema
 from lightning_bandits.runs.attempts import read_tallies
 from lightning_bandits.runs.fingerprints import StoredFingerprint
 from lightning_bandits.runs.folder import Folder, read_json
@@ -16,6 +16,7 @@ from lightning_bandits.runs.records import DamagedResults, Record
 from lightning_bandits.runs.writer import is_whole
 from lightning_bandits.session import Session
 from lightning_bandits.settings import Attack
+from lightning_bandits.surrogates.ensemble import ensembles_of
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +45,14 @@ def stored_settings(folder: Folder) -> tuple[dict[str, Any], dict[str, Any]] | N
             "overwrite. Choose another --output."
         )
     return None
+
+
+def restore_calibrations(folder: Folder, attack: Attack, session: Session) -> None:
+    """The run goes on with the networks and heads that it began with, whatever images it gains."""
+    manifest = read_manifest(folder)
+    if manifest["heads"] and not (folder.heads.exists() or records.read_all(folder)):
+        return  # it was killed as it began
+    session.adopt(attack, calibrations.read(folder, manifest, ensembles_of(attack.method)))
 
 
 def take_stock(folder: Folder, attack: Attack, session: Session, images: ImageSet) -> Stock:

@@ -61,6 +61,8 @@ def require_same_settings(
         free |= {"model.victim.path", "model.victim.checkpoint"}
     if MASK in manifest["inputs"]["files"]:
         free.add(MASK)
+    if manifest["revision"] != attack.method.revision and not manifest["inputs"]["surrogates"]:
+        free.add("model.method.surrogates")  # its default may differ, and no image can be added
     changed = [
         f"--{name} is not what {folder.config} holds."
         if without_secrets([then, now], name) != [then, now]

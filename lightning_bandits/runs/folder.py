@@ -18,7 +18,7 @@ PARTIAL = ".lb-partial"  # ends the name of a file while it is being written
 MAX_JSON_BYTES = 16 * 2**20
 ENTRIES = (
     "config.yaml", "results.jsonl", "summary.json", "adversarial", "clean", "curves", "attempts",
-    "tensorboard", "fingerprint.json",
+    "tensorboard", "fingerprint.json", "heads.safetensors",
 )  # fmt: skip
 
 _UNSAFE = re.compile(r'[%\\:*?"<>|\x00-\x1f\ud800-\udfff]|^\.+$')
@@ -47,6 +47,10 @@ class Folder:
     @property
     def fingerprint(self) -> Path:
         return self.path / "fingerprint.json"
+
+    @property
+    def heads(self) -> Path:
+        return self.path / "heads.safetensors"
 
     @property
     def attempts(self) -> Path:

@@ -31,7 +31,7 @@ def inputs_of(method: Method, threat: Threat, like: Tensor) -> Inputs:
     waves = torch.arange(like[0].numel(), dtype=torch.float64).sin().abs().view_as(like[:1])
     surrogates = []
     for ensemble in ensembles_of(method):
-        for index, model in enumerate(ensemble.models_on(like.device)):
+        for index, model in enumerate(ensemble.models_for(like)):
             answers: list[float] = []
             if (weights := weights_of(model)) is None:
                 with torch.no_grad():

@@ -58,7 +58,15 @@ class Run:
             sound = isinstance(listed, list) and not any(map(schema.Named.fault_in, listed))
             priors = "+".join(map(_kind, listed)) if sound else ""
             name += {"Time": "-T", "Time+Tiles": "-TD"}.get(priors, f"({priors})")
+        name += " with public networks" * any(
+            part["public"] for part in self.manifest["surrogates"]
+        )
         return name + " (white-box)" * self.manifest["white_box"]
+
+    @property
+    def surrogates(self) -> list[str]:
+        """The names of the networks that guided the attack."""
+        return [name for part in self.manifest["surrogates"] for name in part["names"]]
 
     @property
     def victim(self) -> str:

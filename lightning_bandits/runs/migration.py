@@ -15,7 +15,8 @@ _SINCE_FORMAT_2 = {
 
 
 def manifest(stored: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 stored no `inputs`. Up to format 2, every attack was at its first revision."""
+    """Format 1 stored no `inputs`. Up to format 2, attacks had one revision, and no heads."""
+    stored = {"surrogates": [], "heads": None} | stored
     if stored["format_version"] >= 3:
         return stored
     return {"revision": 1, "inputs": {"files": {}, "surrogates": []}} | stored

@@ -74,12 +74,23 @@ class _Inputs(Schema):
     surrogates: list[_Surrogate]
 
 
+class _Calibration(Schema):
+    names: list[str]
+    places: list[Whole]
+    public: bool
+    sample: Whole
+    left_out: list[str]
+    unavailable: list[str]
+
+
 class Manifest(Schema):
     white_box: bool
     revision: Whole
     true_labels: bool = True
     victim: _Victim
     inputs: _Inputs
+    surrogates: list[_Calibration]
+    heads: str | None
 
 
 class Named(Schema):

@@ -32,6 +32,7 @@ def summarise(run: Run, device: str) -> dict[str, Any]:
         "versions": versions | {name: _version_of(name) for name in LIBRARIES},
         "device": device,
         "white_box": run.manifest["white_box"],
+        "surrogates": run.surrogates,
         "budget": model["budget"],
         "count": model["count"],
         **run.figures,
@@ -87,6 +88,8 @@ def closing_words(run: Run) -> str:
         "Not counted": f"{summary['audit_passes']:,} audit passes (checks of the victim), "
         f"{summary['retried_requests']:,} retried requests",
     }
+    if run.surrogates:
+        rows["Guided by"] = ", ".join(run.surrogates)
     if failed := [record for record in run.records if record["status"] == "error"]:
         rows["Errors"] = f"{len(failed):,}, such as {failed[0]['id']}: {failed[0]['error']}"
     rows["Results"] = str(run.path)

@@ -1,8 +1,8 @@
-"""The white-box models that a user offers as surrogates for the victim."""
+"""The white-box models that serve as surrogates for the victim."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,8 +10,10 @@ from torch.nn.functional import interpolate
 
 from lightning_bandits.core.answers.scorer import Model
 from lightning_bandits.core.answers.unwrapping import unwrap, with_two_classes
-from lightning_bandits.core.isolation import evaluating, first_weight, module_of
+from lightning_bandits.core.isolation import evaluating, first_weight, module_of, ordinary_tensors
 from lightning_bandits.errors import InputError
+from lightning_bandits.surrogates import public
+from lightning_bandits.surrogates.heads import Head
 from lightning_bandits.victims import Classifier, Timm, Victim
 from lightning_bandits.victims.gradients import find_out_if_differentiable
 from lightning_bandits.victims.weights import fingerprint
@@ -19,49 +21,90 @@ from lightning_bandits.victims.weights import fingerprint
 DEFAULT_SURROGATES = ("resnet18.a1_in1k",)
 
 # A timm name or any differentiable victim. In Python, a module or function on images in [0, 1] too.
-Surrogates = Sequence[str | Victim]
+# `public`, alone or in the list, stands for the networks in `public.NETWORKS`.
+Surrogates = Sequence[str | Victim] | Literal["public"]
+
+
+class Calibration(NamedTuple):
+    """Which surrogates guide the attacks on one victim, and how. It is frozen before the first."""
+
+    members: Sequence[int]  # their places among those offered
+    heads: Sequence[Head | None]  # None for a member that has the victim's classes
+    images: int = 0  # in the sample
+    left_out: Sequence[str] = ()  # public networks that are the victim itself
+    unavailable: Sequence[str] = ()  # and those that couldn't be loaded
 
 
 class Ensemble(Sequence[Any]):
     """Loads the surrogates and differentiates through them. Their passes are not queries.
 
     It can be given as `surrogates` itself, so that several methods share one copy of the models.
+    An `index` counts the members of its `calibration`, and a `place` all that were offered.
+
+    Args:
+        surrogates: What the user offers.
+        optional: The attack can do without public networks that are of no use or can't be loaded.
     """
 
-    def __init__(self, surrogates: Surrogates) -> None:
-        if isinstance(surrogates, str) or not isinstance(surrogates, Sequence) or not surrogates:
+    def __init__(self, surrogates: Surrogates, optional: bool = False) -> None:
+        listed: Any = [surrogates] if surrogates == public.PUBLIC else surrogates
+        if isinstance(listed, str) or not isinstance(listed, Sequence) or not listed:
             raise InputError(
-                "surrogates must be a list of one or more models, such as '[resnet18.a1_in1k]'."
+                "surrogates must be public, or a list of one or more models, such as "
+                "'[resnet18.a1_in1k]'."
             )
-        self._given = list(surrogates)
-        self._models: list[Model] = []
+        self.offered: list[Any] = [each for each in listed if each != public.PUBLIC]
+        self._own, self.optional = len(self.offered), optional
+        self.offered += public.NETWORKS if self._own < len(listed) else ()
+        self.calibration = Calibration(range(len(self.offered)), [None] * len(self.offered))
+        self._models: dict[int, Model] = {}
 
     def __getitem__(self, index: Any) -> Any:
-        return self._given[index]
+        return self.offered[self.calibration.members[index]]
 
     def __len__(self) -> int:
-        return len(self._given)
+        return len(self.calibration.members)
 
-    def models_on(self, device: torch.device) -> list[Model]:
-        """They are loaded when first needed, since only then is the device known."""
-        if not self._models:
-            with torch.inference_mode(False):
-                self._models += [_load(surrogate, device) for surrogate in self._given]
-        return self._models
+    @property
+    def names(self) -> list[str]:
+        return list(map(self.name_of, self.calibration.members))
 
-    def holds(self, victim: Model, device: torch.device) -> bool:
+    def name_of(self, place: int) -> str:
+        given = self.offered[place]
+        if isinstance(given, str):
+            return given
+        named = self._models.get(place) if isinstance(given, Victim) else given
+        if isinstance(named, Classifier):
+            return named.name
+        return getattr(given, "__qualname__", type(given).__name__)
+
+    def is_public(self, place: int) -> bool:
+        return place >= self._own
+
+    def load(self, place: int, like: Tensor) -> Model:
+        """When it is first needed, since only then are the device and the images' size known."""
+        if place not in self._models:
+            given = self.offered[place]
+            with ordinary_tensors():
+                self._models[place] = (
+                    public.load(given, like) if self.is_public(place) else _load(given, like.device)
+                )
+        return self._models[place]
+
+    def models_for(self, like: Tensor) -> list[Model]:
+        return [self.load(place, like) for place in self.calibration.members]
+
+    def holds(self, victim: Model, like: Tensor) -> bool:
         """Whether the victim's own weights are among the surrogates."""
-        models, weights = self.models_on(device), weights_of(victim)
+        if not (models := self.models_for(like)):
+            return False
+        weights = weights_of(victim)
         same = any(model is victim or model is getattr(victim, "model", None) for model in models)
         return same or (weights is not None and weights in map(weights_of, models))
 
-    def require_classes(self, images: Tensor, classes: int) -> None:
-        for index in range(len(self)):
-            self.gradient(index, images[:1], images.new_ones(1, classes))
-
     def logits(self, index: int, images: Tensor) -> Tensor:
         """One surrogate's logits, with their graph, on images resized to suit it."""
-        model, device = self.models_on(images.device)[index], images.device
+        model, device = self.load(self.calibration.members[index], images), images.device
         if isinstance(model, Classifier):
             channels, *size = model.preprocessing.shape
             weight = first_weight(model)
@@ -87,15 +130,23 @@ class Ensemble(Sequence[Any]):
         with torch.inference_mode(False), torch.enable_grad():
             inputs = images.detach().clone().requires_grad_()
             logits = self.logits(index, inputs)
-            mix = weights if isinstance(weights, Tensor) else weights(logits.detach())
-            if mix.shape != logits.shape:
-                raise InputError(
-                    f"Surrogate {index + 1} has {logits.shape[1]} classes and the victim has "
-                    f"{mix.shape[1]}. Choose a surrogate for the same classes."
-                )
-            if not logits.requires_grad:
-                raise InputError(f"Surrogate {index + 1} has no gradients. Use a torch model.")
-            (slope,) = torch.autograd.grad(logits, inputs, mix.to(logits.dtype).clone())
+            if not isinstance(weights, Tensor):
+                weights = weights(logits.detach())
+            elif head := self.calibration.heads[index]:
+                weights = head.pull_back(weights)
+            return self.pull_back(index, logits, inputs, weights)
+
+    def pull_back(self, index: int, logits: Tensor, inputs: Tensor, weights: Tensor) -> Tensor:
+        """The gradient of a surrogate's `logits` times `weights`. The graph stays for another."""
+        if weights.shape != logits.shape:
+            raise InputError(
+                f"Surrogate {index + 1} has {logits.shape[1]} classes and the victim has "
+                f"{weights.shape[1]}. Choose a surrogate for the same classes."
+            )
+        if not logits.requires_grad:
+            raise InputError(f"Surrogate {index + 1} has no gradients. Use a torch model.")
+        mix = weights.to(logits.dtype).clone()
+        (slope,) = torch.autograd.grad(logits, inputs, mix, retain_graph=True)
         return slope.float().nan_to_num()
 
 
@@ -116,6 +167,11 @@ def ensembles_of(method: object) -> list[Ensemble]:
     parts.append(getattr(method, "basis", None))
     found = (part.ensemble for part in parts if hasattr(type(part), "ensemble"))
     return [ensemble for ensemble in found if ensemble is not None]
+
+
+def names_in(method: object) -> list[str]:
+    """Of the surrogates that guide a method."""
+    return [name for ensemble in ensembles_of(method) for name in ensemble.names]
 
 
 def weights_of(model: Model) -> str | None:

@@ -8,10 +8,12 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-SHARPNESS = 6.0  # of the soft gate, in units of the layer's root mean square
-ZOOM = (-0.3, 0.05)  # the log of the share of the image that a view spans
-TURN = 0.25  # radians, either way
+SHARPNESS = 3.5  # of the soft gate, in units of the layer's root mean square
+DRAWS = 6  # for a view
+ZOOM = 0.15  # the log of its scale, either way
+TURN = 0.2  # radians, either way
 SHIFT = 0.08  # of half the side, either way
+CONTRAST = (-0.9, 0.3)  # the log of its factor
 
 
 class SoftRelu(TorchFunctionMode):
@@ -41,7 +43,7 @@ class _SoftGate(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, inplace: bool) -> Tensor:
         axes = tuple(range(1, values.ndim))
-        size = values.square().mean(axes, keepdim=True).sqrt()
+        size = torch.linalg.vector_norm(values, 2, axes, keepdim=True) / values[0].numel() ** 0.5
         ctx.save_for_backward((values * (SHARPNESS / (size + 1e-12))).sigmoid_())
         if inplace:
             ctx.mark_dirty(values)
@@ -53,12 +55,11 @@ class _SoftGate(torch.autograd.Function):
 
 
 def random_view(images: Tensor, draws: Tensor) -> Tensor:
-    """The images zoomed, turned and shifted by `draws` [N, 4], which are uniform in [0, 1)."""
-    zoom, turn, right, down = draws.double().unbind(1)
-    scale = (ZOOM[0] + (ZOOM[1] - ZOOM[0]) * zoom).exp()
-    turn = TURN * (2 * turn - 1)
+    """The images zoomed, turned, shifted, mirrored and faded by uniform `draws` [N, DRAWS]."""
+    zoom, turn, right, down, mirror, fade = (2 * draws.double() - 1).unbind(1)
+    scale, turn, side = (ZOOM * zoom).exp(), TURN * turn, torch.where(mirror < 0, -1, 1)
     cos, sin = scale * turn.cos(), scale * turn.sin()
-    rows = [cos, -sin, SHIFT * (2 * right - 1), sin, cos, SHIFT * (2 * down - 1)]
+    rows = [side * cos, -sin, SHIFT * right, side * sin, cos, SHIFT * down]
     matrix = torch.stack(rows, 1).to(images.dtype)[:, :, None, None]
     height, width = images.shape[2:]
     y, x = (
@@ -66,6 +67,8 @@ def random_view(images: Tensor, draws: Tensor) -> Tensor:
         for size in (height, width)
     )
     grid = [matrix[:, i] * x + matrix[:, i + 1] * y[:, None] + matrix[:, i + 2] for i in (0, 3)]
-    return functional.grid_sample(
+    moved = functional.grid_sample(
         images, torch.stack(grid, 3), padding_mode="reflection", align_corners=False
     )
+    contrast = (CONTRAST[0] + (CONTRAST[1] - CONTRAST[0]) * (fade + 1) / 2).exp()
+    return (moved - 0.5) * contrast.to(images.dtype)[:, None, None, None] + 0.5

@@ -6,6 +6,10 @@ from lightning_bandits.errors import InputError
 from lightning_bandits.victims.base import brief
 
 _TIMEOUT_SECONDS = 15
+_FIX = (
+    "Check --model.victim.name and the connection (a private model needs HF_TOKEN), or use weights "
+    "on this machine."
+)
 
 
 def cached_folder(repository: str, *files: str) -> Path | None:
@@ -20,7 +24,7 @@ def cached_folder(repository: str, *files: str) -> Path | None:
     return Path(str(paths[0])).parent if all(isinstance(path, str) for path in paths) else None
 
 
-def require_download(repository: str, file: str) -> None:
+def require_download(repository: str, file: str, fix: str = _FIX) -> None:
     """Fails at once where the libraries' own downloads would retry for minutes."""
     from huggingface_hub import get_hf_file_metadata, get_token, hf_hub_url
 
@@ -34,7 +38,5 @@ def require_download(repository: str, file: str) -> None:
         status = getattr(getattr(error, "response", None), "status_code", None)
         cause = f"the hub answered {status}" if status else brief(error, get_token())
         raise InputError(
-            f"Can't download {repository}, and it isn't in the cache: {cause}.\nCheck "
-            "--model.victim.name and the connection (a private model needs HF_TOKEN), "
-            "or use weights on this machine."
+            f"Can't download {repository}, and it isn't in the cache: {cause}.\n{fix}"
         ) from error

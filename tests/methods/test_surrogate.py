@@ -64,11 +64,11 @@ def test_a_soft_gate_keeps_relus_values_and_takes_a_sigmoids_slope():
         gated = nn.ReLU()(values)
     assert torch.equal(gated, values.relu())
     (slope,) = torch.autograd.grad(gated.sum(), values)
-    torch.testing.assert_close(slope, (6 * values / values.square().mean().sqrt()).sigmoid())
+    torch.testing.assert_close(slope, (3.5 * values / values.square().mean().sqrt()).sigmoid())
 
 
 def test_a_view_with_no_zoom_turn_or_shift_is_the_image():
-    draws = torch.tensor([[0.3 / 0.35, 0.5, 0.5, 0.5]])
+    draws = torch.tensor([[0.5, 0.5, 0.5, 0.5, 0.5, 0.75]])
     torch.testing.assert_close(random_view(IMAGES[:1], draws), IMAGES[:1])
     assert random_view(IMAGES[:1], 0 * draws).shape == (1, 3, SIDE, SIDE)
     assert not torch.allclose(random_view(IMAGES[:1], 0 * draws), IMAGES[:1], atol=0.1)

@@ -49,6 +49,9 @@ def list_cautions(
         and "The victim is randomised. A success fools it more than half the time, and testing "
         f"that costs queries. Noise misleads these attacks, {flattered}.",
         **{caution["code"]: caution["text"] for caution in from_method},
+        "no_public_networks": signs["unguided"]
+        and "Not all the public networks that guide the attack could be loaded. It is much weaker "
+        f"from queries alone, {flattered}.",
         "labels_only": signs["labels_only"]
         and "The victim shows only labels. An attack learns little from each, so the model may "
         "look more robust than it would with its scores or weights known.",

@@ -1,7 +1,7 @@
 """Auto: gives each image's queries to the attack that suits the victim there."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import compress
 from typing import ClassVar, NamedTuple, Self
@@ -50,13 +50,15 @@ class Auto(Method[State]):
     """Our best attack for whatever victim it meets, defended or not. It has nothing to tune.
 
     Args:
-        surrogates: White-box models to guide it, by timm name, if you have any.
+        surrogates: `public` for networks that we choose and download, or a list of white-box
+            models, by timm name, with any classes. Unset: an attack from queries alone.
         loss: The margin, or cross-entropy if targeted.
     """
 
     surrogates: Surrogates | None = None
     loss: LossName | None = None
 
+    revision: ClassVar[int] = 2
     needs_scores: ClassVar[bool] = False
 
     tests: ClassVar[tuple[AnswerTest, ...]] = (Blindness(), Linearity(), Smoothness(), Honesty())
@@ -64,20 +66,24 @@ class Auto(Method[State]):
 
     @cached_property
     def ensemble(self) -> Ensemble | None:
-        return None if self.surrogates in (None, [], ()) else Ensemble(self.surrogates or ())
+        return None if self.surrogates is None else Ensemble(self.surrogates, optional=True)
 
-    @cached_property
+    @property
     def _arms(self) -> list[Arm]:
-        return [kind(self.ensemble) for kind in self.arms]
+        """Made anew, since calibration may leave the ensemble empty."""
+        return [kind(self.ensemble or None) for kind in self.arms]
 
     def resolve(self, threat: Threat, targeted: bool) -> Self:
         self.require_threat(threat, Linf, L2)
-        return self.with_defaults(loss="cross_entropy" if targeted else "margin")
+        method = replace(self, surrogates=None) if self.surrogates in ([], ()) else self
+        return method.with_defaults(loss="cross_entropy" if targeted else "margin")
 
     def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         """The first arm starts now, and each of the others on its first turn."""
         loss, first = oracle.loss(oracle.clean_scores), self._arms[0]
         facts = {name: fact for test in self.tests for name, fact in test.unknown(loss).items()}
+        if self.ensemble is not None and self.ensemble.calibration.unavailable:
+            oracle.note("unguided", torch.ones_like(loss, dtype=torch.bool))
         idle = Standing(
             torch.zeros_like(oracle.goal.labels), loss, Sparse(np.zeros(len(loss), bool))
         )
@@ -98,6 +104,11 @@ class Auto(Method[State]):
                 standing = step_rows(turn.rows, pull, progress.arms[arm.name], oracle, threat, rng)
                 progress = progress.with_arm(arm.name, standing)
         return _best(progress)
+
+    def estimate(self, state: State) -> Tensor | None:
+        """The surrogates' guidance keeps one, and the other searches don't."""
+        search = state.progress.arms[Search.name].state.values.search
+        return search.guided.latent if self.ensemble else None
 
     def _turns(self, progress: Progress, oracle: Oracle) -> Iterator[Turn]:
         """Groups the rows by who takes their turn, and by the corrections that they need."""

@@ -10,7 +10,7 @@ from lightning_bandits.core.losses import LossName
 from lightning_bandits.core.method import Method
 from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.rng import Rng
-from lightning_bandits.core.rows import choose, unit
+from lightning_bandits.core.rows import choose
 from lightning_bandits.core.settings import require_positive
 from lightning_bandits.core.threats import L2, Threat
 from lightning_bandits.surrogates.ensemble import DEFAULT_SURROGATES, Guided, Surrogates
@@ -28,7 +28,7 @@ class GFCS(Guided, Method[State]):
     """Steps along a surrogate's gradient, or a random mix of its logits' where that fails.
 
     Args:
-        surrogates: White-box models for the same classes, by timm name.
+        surrogates: White-box models, by timm name, or `public`.
         step_size: The L2 length of a step.
         loss: The margin, or cross-entropy if targeted.
     """
@@ -60,7 +60,7 @@ class GFCS(Guided, Method[State]):
             if len(rows := (surrogate == index).nonzero()[:, 0]):
                 weights = choose(exhausted, mix, oracle.loss_slope(scores).float())
                 direction[rows] = self.ensemble.gradient(index, image[rows], weights[rows])
-        move = self.step_size * unit(direction)
+        move = self.step_size * threat.steepest(direction)
 
         moved = torch.zeros_like(exhausted)
         for sign in (1, -1):

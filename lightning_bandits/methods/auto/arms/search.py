@@ -1,7 +1,8 @@
-"""Random search, under which every image starts."""
+"""The search under which every image starts."""
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from lightning_bandits.core.method import Method
@@ -9,6 +10,7 @@ from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.rng import Rng
 from lightning_bandits.core.threats import Threat
 from lightning_bandits.methods.auto.arms.base import Arm
+from lightning_bandits.methods.auto.arms.fit import HEAD_START
 from lightning_bandits.methods.auto.progress import Progress
 from lightning_bandits.methods.surrogate import Surrogate
 from lightning_bandits.methods.texture import Texture
@@ -39,8 +41,15 @@ class Search(Arm):
         return Surrogate(self.surrogates).resolve(threat, targeted=False)
 
     def share(self, progress: Progress, oracle: Oracle) -> Tensor:
-        """Just what it has had, so it gets every turn that no other arm is owed."""
-        return progress.queries(self.name)
+        """Just what it has had, so it gets every turn that no other arm is owed.
+
+        With surrogates it has a head start like the fit's, before that one.
+        """
+        had, facts = progress.queries(self.name), progress.facts
+        if self.surrogates is None:
+            return had
+        early = had < HEAD_START * oracle.clean.shape[1:].numel() ** 0.5
+        return torch.where(early & ~(facts["misled"] | facts["blind"]), torch.inf, had)
 
     def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         return State(super().init(oracle, threat, rng), rng.next_keys())
@@ -48,6 +57,9 @@ class Search(Arm):
     def step(self, state: State, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         own = Rng(state.keys)
         return State(super().step(state.search, oracle, threat, own), own.next_keys())
+
+    def spent(self, before: Tensor, state: State) -> Tensor:
+        return before + 1 if self.surrogates is None else state.search.queries
 
     def react(self, state: State, oracle: Oracle) -> State:
         """Forgets its best loss, which came from a lucky factor."""
