@@ -30,6 +30,15 @@ def net(shape=(3, SIDE, SIDE), classes=5, seed=0):
     return model.double()
 
 
+def finer_net():
+    """`net`'s features under 40 classes, whose logits are mixes of its 5 and a little else."""
+    model, other = net(), net(classes=40)
+    mixes = torch.randn(40, 5, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    for own, theirs in zip(other[1].parameters(), model[1].parameters(), strict=True):
+        own.data = 0.5 * own.data + mixes @ theirs.data
+    return other
+
+
 def pictures(count=6, shape=(3, SIDE, SIDE), seed=0):
     """8-bit images as floats, some of whose pixels sit at 0 and at 1."""
     levels = torch.randint(-20, 276, (count, *shape), generator=torch.Generator().manual_seed(seed))

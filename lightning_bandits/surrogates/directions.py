@@ -49,7 +49,9 @@ class Directions:
     def _gradients(self, index: int, images: Tensor, mixes: Tensor, draws: Tensor) -> Tensor:
         with torch.inference_mode(False), torch.enable_grad():
             inputs = images.clone().requires_grad_()
-            seen = random_view(inputs, draws) if self.views else inputs.clone()
+            # A user's classes may depend on left and right, as digits and road signs do.
+            mirrors = self.ensemble.is_public(self.ensemble.calibration.members[index])
+            seen = random_view(inputs, draws, mirrors) if self.views else inputs.clone()
             with SoftRelu() if self.soft_gates else nullcontext():
                 logits = self.ensemble.logits(index, seen)
             slopes = [self.ensemble.pull_back(index, logits, inputs, m) for m in mixes.unbind(1)]

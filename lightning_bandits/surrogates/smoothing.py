@@ -54,10 +54,10 @@ class _SoftGate(torch.autograd.Function):
         return slope * ctx.saved_tensors[0], None
 
 
-def random_view(images: Tensor, draws: Tensor) -> Tensor:
-    """The images zoomed, turned, shifted, mirrored and faded by uniform `draws` [N, DRAWS]."""
+def random_view(images: Tensor, draws: Tensor, mirrors: bool = False) -> Tensor:
+    """The images zoomed, turned, shifted and faded by the uniform `draws` [N, DRAWS]."""
     zoom, turn, right, down, mirror, fade = (2 * draws.double() - 1).unbind(1)
-    scale, turn, side = (ZOOM * zoom).exp(), TURN * turn, torch.where(mirror < 0, -1, 1)
+    scale, turn, side = (ZOOM * zoom).exp(), TURN * turn, torch.where((mirror < 0) & mirrors, -1, 1)
     cos, sin = scale * turn.cos(), scale * turn.sin()
     rows = [side * cos, -sin, SHIFT * right, side * sin, cos, SHIFT * down]
     matrix = torch.stack(rows, 1).to(images.dtype)[:, :, None, None]

@@ -50,12 +50,13 @@ def test_examples_are_feasible_fool_and_are_counted_as_a_wrapper_counts(name, th
     result = run_attack(victim, IMAGES, LABELS, build(name), threat, BUDGET)
     seen = torch.tensor([len(images) for images in victim.by_owner(IMAGES)])
     audits = FINGERPRINT + 1 + result.success  # the clean image once more, and a success
+    audits += (guided := bool(result.surrogates))  # and once for the surrogates' sample
     last_look = seen - (result.queries + 1 + audits)  # 3 more draws of successes
     assert last_look.sum() == 3
     if name != "rays":  # whose far queries have no owner to be seen; test_labels takes them singly
         assert last_look.min() >= 0
         assert last_look[result.success].sum() == 3
-    assert result.audit_passes == audits.sum() + 3 <= 16 + 2 * len(IMAGES)
+    assert result.audit_passes == audits.sum() + 3 <= 16 + (2 + guided) * len(IMAGES)
     assert [caution["code"] for caution in result.cautions] == ["white_box"] * build(name).white_box
     assert result.queries.max() <= BUDGET
     assert result.success.any()
@@ -102,7 +103,7 @@ def test_constant_scores_survive_within_the_budget(name, threat_name, count, bud
     assert (1 if name == "fgsm" else budget - 2) <= result.queries <= budget
     assert (victim.queries() != IMAGES[0]).any() or build(name).white_box  # its gradient is 0
     assert len(victim.seen) == 1 + result.queries + result.audit_passes
-    sent = len(victim.queries())
+    sent = len(victim.queries()) - bool(result.surrogates)
     assert sent == result.queries if count == "all" else sent >= result.queries
 
 

@@ -4,8 +4,10 @@ from torch import nn
 
 import lightning_bandits as lb
 from lightning_bandits import run_attack
+from lightning_bandits.defences import LabelsOnly
+from lightning_bandits.surrogates import directions
 from lightning_bandits.surrogates.smoothing import SoftRelu, random_view
-from tests.toys import SIDE, Watched, linear, net, pictures, predictions
+from tests.toys import SIDE, Watched, finer_net, linear, net, pictures, predictions
 
 IMAGES = pictures(16)
 
@@ -42,20 +44,48 @@ def test_a_useless_surrogate_costs_little_more_than_texture():
     assert cost(lb.Surrogate([net(seed=1)]), threat) < 1.5 * alone
 
 
-def test_a_surrogate_that_agrees_but_never_pays_is_dropped():
-    blind = Blind(net())
-    cost(lb.Surrogate([blind], first_steps=1, steps=1), lb.Linf(0.02))
-    assert blind.seen / len(IMAGES) < 40  # of 100 queries
-
-
 def test_the_good_one_among_useless_surrogates_is_found():
     threat = lb.Linf(0.05)
     mixed = lb.Surrogate([net(seed=1), net(), net(seed=2)], views=False)
     assert cost(mixed, threat) < cost(lb.Texture(), threat) / 2
 
 
-def test_a_surrogate_may_have_other_classes():
-    assert cost(lb.Surrogate([net(classes=3)]), lb.Linf(0.08)) < 80
+@pytest.mark.parametrize("targets", [None, "random"])
+@pytest.mark.parametrize("kind", [lb.Surrogate, lb.Auto])
+def test_a_surrogate_with_other_classes_saves_most_queries(kind, targets, monkeypatch):
+    monkeypatch.setattr(directions, "random_view", lambda images, *_: images)  # toys see no shapes
+    threat = lb.Linf(0.05)
+    guided = cost(kind([finer_net()]), threat, targets=targets)
+    assert guided < cost(lb.Texture(), threat, targets=targets) / 2
+
+
+def test_from_labels_alone_the_opening_still_fools(monkeypatch):
+    monkeypatch.setattr(directions, "random_view", lambda images, *_: images)
+    threat, hidden = lb.Linf(0.05), {"defences": [LabelsOnly()]}
+    assert cost(lb.Auto([finer_net()]), threat, **hidden) < cost(lb.Auto(), threat, **hidden) / 2
+
+
+def test_probes_find_the_mix_of_a_surrogates_logits_that_no_head_shows():
+    """One image is too few for a head, so only the slopes can tell."""
+    patterns = torch.randn(24, 3 * SIDE**2, generator=torch.Generator().manual_seed(0)).double()
+    gradient, image = patterns[:12].sum(0).view(3, SIDE, SIDE), torch.full((1, 3, SIDE, SIDE), 0.5)
+    victim = linear(gradient, -0.6 * 0.01 * gradient.abs().sum())
+
+    def fools(**settings):
+        surrogates = [lambda images: (images.double().flatten(1) - 0.5) @ patterns.T]
+        method = lb.Surrogate(surrogates, views=False, texture=False, **settings)
+        return run_attack(victim, image, torch.tensor([0]), method, lb.Linf(0.01), 150).success
+
+    assert fools()
+    assert not fools(step_size=1e-9)
+
+
+@pytest.mark.parametrize("kind", [lb.Surrogate, lb.Auto])
+def test_a_surrogate_that_never_pays_gets_ever_fewer_queries(kind):
+    blind, image = Blind(net()), IMAGES[:1]
+    result = run_attack(net(), image, predictions(net(), image), kind([blind]), lb.Linf(1e-4), 800)
+    assert result.queries == 800
+    assert blind.seen < 6 * 9 + 7 * 3  # the opening's passes, and those of 7 rounds
 
 
 def test_a_soft_gate_keeps_relus_values_and_takes_a_sigmoids_slope():
@@ -67,7 +97,7 @@ def test_a_soft_gate_keeps_relus_values_and_takes_a_sigmoids_slope():
     torch.testing.assert_close(slope, (3.5 * values / values.square().mean().sqrt()).sigmoid())
 
 
-def test_a_view_with_no_zoom_turn_or_shift_is_the_image():
+def test_a_view_that_draws_no_change_is_the_image():
     draws = torch.tensor([[0.5, 0.5, 0.5, 0.5, 0.5, 0.75]])
     torch.testing.assert_close(random_view(IMAGES[:1], draws), IMAGES[:1])
     assert random_view(IMAGES[:1], 0 * draws).shape == (1, 3, SIDE, SIDE)
@@ -79,7 +109,7 @@ def first_gain(victim, surrogate, images, **settings):
     watched, labels = Watched(victim), torch.zeros(len(images), dtype=torch.long)
     method = lb.Surrogate([surrogate], texture=False, **settings)
     run_attack(watched, images, labels, method, lb.Linf(0.03), 1)
-    first = torch.stack(watched.seen[12 + len(images) :][: len(images)])
+    first = torch.stack(watched.seen[12 + 2 * len(images) :][: len(images)])
     return (victim(first) - victim(images))[:, 1].mean()
 
 

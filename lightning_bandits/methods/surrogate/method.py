@@ -61,7 +61,7 @@ class Surrogate(Guided, Method[State]):
         first_steps: Surrogate gradients spent on each query of the opening.
         steps: Surrogate gradients spent on each later round, besides its probes'.
         step_size: A round's step along each of its directions, over the length of the latent.
-        views: Take each gradient on a zoomed, turned, shifted, mirrored and faded view.
+        views: Take each gradient on a zoomed, turned, shifted and faded view of the image.
         soft_gates: Differentiate the surrogates' ReLUs as if they were smooth.
         texture: Let Texture's moves compete with the surrogates'.
         loss: The margin, or cross-entropy if targeted.
