@@ -1,4 +1,5 @@
-# Auto: the attack to use. It suits itself to the victim, and takes surrogates if you have any.
+# Auto: the attack to use. It suits itself to the victim. For images of 64 pixels or more, add
+# --model.method.surrogates public, which downloads three small networks to guide it.
 model:
   method:
     class_path: Auto

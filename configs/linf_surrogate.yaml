@@ -1,5 +1,5 @@
-# The attack to use with a white-box model for the same classes. Here ResNet-18 guides an
-# attack on ResNet-50.
+# The attack that other networks guide. Here ResNet-18 guides an attack on ResNet-50; for three
+# networks of our choice, add --model.method.surrogates public.
 model:
   victim:
     class_path: Timm

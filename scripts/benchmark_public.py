@@ -71,7 +71,7 @@ def flags_for(row: Row, side: str, options: argparse.Namespace) -> list[str]:
     if side == "gfcs" and row.norm == "l2":
         flags.append("--model.method=GFCS")
     elif side == "gfcs":  # a step of epsilon did best on tuning images
-        flags.append("--model.method=scripts.benchmark_models.SignedGFCS")
+        flags.append("--model.method=scripts.benchmark_methods.SignedGFCS")
         flags.append(f"--model.method.step_size={Pixels(row.epsilon)}")
     flags += ["--model.method.surrogates=public"] * (side not in ("square", "alone"))
     flags += ["--model.target=random"] * row.targeted

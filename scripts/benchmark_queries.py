@@ -33,8 +33,8 @@ class Row(NamedTuple):
     targeted: bool = False
 
     @property
-    def auto(self) -> str | None:
-        return self.ours.replace("texture", "auto") if "texture" in self.ours else None
+    def auto(self) -> str:
+        return self.ours.replace("texture", "auto")
 
 
 ROWS = {
@@ -43,19 +43,15 @@ ROWS = {
     "vit": Row("ViT-B/16", "0.05", 300, "linf_square", "linf_texture"),
     "small": Row("ResNet-18", "4/255", 1000, "linf_square", "linf_texture"),
     "l2": Row("ResNet-18", "5", 1000, "l2_square", "l2_texture"),
-    "l2-surrogate": Row("ResNet-50", "5", 100, "l2_gfcs", "l2_surrogate"),
-    "linf-surrogate": Row("ResNet-50", "0.05", 300, "linf_square", "linf_surrogate"),
     "lite0": Row("Lite0", "0.05", 1000, "linf_square", "linf_texture"),
     "lite0-small": Row("Lite0", "4/255", 1000, "linf_square", "linf_texture"),
     "lite0-l2": Row("Lite0", "5", 1000, "l2_square", "l2_texture"),
     "lite0-targeted": Row("Lite0", "0.05", 3000, "linf_square", "linf_texture", targeted=True),
 }
 SIDES = ["baseline", "ours", "auto"]
-BORROWED = {("linf-surrogate", "baseline"): "resnet50"}
 
 
 def folder(output: Path, name: str, side: str) -> Path:
-    name = BORROWED.get((name, side), name)
     return output / f"{name}-{getattr(ROWS[name], side)}"
 
 
@@ -96,13 +92,12 @@ def main() -> None:
     ]
     for name in names:
         for side in options.sides:
-            row = ROWS[BORROWED.get((name, side), name)]
-            if config := getattr(row, side):
-                flags = attack_flags(config, row.victim, row.epsilon, row.budget)
-                flags += ["--model.target=random"] * row.targeted
-                if row.victim == "Lite0":
-                    flags.append(f"--model.victim.path={options.lite0.resolve()}")
-                predict(folder(options.output, name, side), [*flags, *shared, *passed_on])
+            row = ROWS[name]
+            flags = attack_flags(getattr(row, side), row.victim, row.epsilon, row.budget)
+            flags += ["--model.target=random"] * row.targeted
+            if row.victim == "Lite0":
+                flags.append(f"--model.victim.path={options.lite0.resolve()}")
+            predict(folder(options.output, name, side), [*flags, *shared, *passed_on])
 
     rows = (table_row(options.output, name, side) for name in names for side in SIDES[1:])
     print_table(

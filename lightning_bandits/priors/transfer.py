@@ -21,10 +21,10 @@ JITTER = 0.05  # the most that noise moves a pixel, in the images at which gradi
 
 @dataclass(frozen=True)
 class SurrogateGradient(Guided, Prior):
-    """Other models for the same classes have like gradients, so the bandit explores along theirs.
+    """Other models have like gradients, so the bandit explores along theirs.
 
     Args:
-        surrogates: White-box models for the same classes, by timm name.
+        surrogates: White-box models, by timm name, or `public`.
     """
 
     surrogates: Surrogates = DEFAULT_SURROGATES
@@ -46,7 +46,7 @@ class SurrogateBasis(Guided, Basis):
     """Surrogates' gradients, in each round in which they should teach more than Waves would.
 
     Args:
-        surrogates: White-box models, by timm name. They work best with the victim's classes.
+        surrogates: White-box models, by timm name, or `public`.
     """
 
     surrogates: Surrogates = DEFAULT_SURROGATES

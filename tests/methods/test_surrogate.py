@@ -5,6 +5,7 @@ from torch import nn
 import lightning_bandits as lb
 from lightning_bandits import run_attack
 from lightning_bandits.defences import LabelsOnly
+from lightning_bandits.methods.surrogate.guidance import OPENING, PROBES
 from lightning_bandits.surrogates import directions
 from lightning_bandits.surrogates.smoothing import SoftRelu, random_view
 from tests.toys import SIDE, Watched, finer_net, linear, net, pictures, predictions
@@ -37,11 +38,11 @@ def test_a_good_surrogate_saves_most_queries(threat, targets):
     assert guided < cost(lb.Texture(), threat, targets=targets) / 2
 
 
-def test_a_useless_surrogate_costs_little_more_than_texture():
+def test_a_useless_surrogate_costs_at_most_an_opening_and_a_round_more_than_texture():
     threat = lb.Linf(0.08)
     alone = cost(lb.Texture(), threat)
     assert alone < 60  # or the budget would hide the difference
-    assert cost(lb.Surrogate([net(seed=1)]), threat) < 1.5 * alone
+    assert cost(lb.Surrogate([net(seed=1)]), threat) < alone + OPENING + PROBES
 
 
 def test_the_good_one_among_useless_surrogates_is_found():

@@ -1,17 +1,9 @@
-"""The benchmarks' own models and methods, for `Factory` and `--model.method`."""
+"""The benchmarks' own methods, for `--model.method`."""
 
 from dataclasses import dataclass
 from typing import Self
 
-import timm
-from torch import nn
-
 from lightning_bandits import GFCS, Threat
-
-
-def untrained_resnet18() -> nn.Module:
-    """A useless surrogate. `Factory` seeds its weights."""
-    return timm.create_model("resnet18")
 
 
 @dataclass(frozen=True)
