@@ -22,7 +22,10 @@ def surrogates(count):
 
 @pytest.mark.parametrize("command", [predict, evaluate])
 def test_only_the_stored_settings_hold_it(toy_data, tmp_path, monkeypatch, capfd, command):
-    out, flags = tmp_path / "out", (*VICTIM, "--data.limit=3", *surrogates(1))
+    out, flags = (
+        tmp_path / "out",
+        (*VICTIM, "--data.limit=3", "--model.threat.epsilon=0.01", *surrogates(1)),
+    )
     with monkeypatch.context() as patch:
         patch.setenv("TOY_EVENT", "raise")
         patch.setenv("TOY_AT", "16")

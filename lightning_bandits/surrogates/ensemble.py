@@ -126,13 +126,14 @@ class Ensemble(Sequence[Any]):
         """The gradient of a weighted sum of one surrogate's logits, in float32.
 
         `weights` is [N, K] over the victim's classes, or a function of the surrogate's logits.
+        As in the published attacks, a surrogate with K classes is taken to have the victim's.
         """
         with torch.inference_mode(False), torch.enable_grad():
             inputs = images.detach().clone().requires_grad_()
             logits = self.logits(index, inputs)
             if not isinstance(weights, Tensor):
                 weights = weights(logits.detach())
-            elif head := self.calibration.heads[index]:
+            elif weights.shape != logits.shape and (head := self.calibration.heads[index]):
                 weights = head.pull_back(weights)
             return self.pull_back(index, logits, inputs, weights)
 

@@ -52,6 +52,7 @@ def test_simba_tries_each_low_frequency_once_both_ways_before_it_widens():
 @pytest.mark.parametrize(("sign", "queries_a_step"), [(1, 1), (-1, 2)])
 def test_gfcs_follows_a_surrogate_or_its_mirror_image(sign, queries_a_step):
     tries = changes(lb.GFCS([linear(sign * WEIGHT)], step_size=0.1), lb.L2(5), 6)
+    tries = tries[1:]  # the surrogates' sample comes first
     kept = tries[queries_a_step - 1 :: queries_a_step]
     for before, after in pairwise([0 * GREY[0], *kept]):
         torch.testing.assert_close(after - before, 0.1 * WEIGHT[0] / WEIGHT.norm())

@@ -7,7 +7,7 @@ from lightning_bandits.core.rows import cosine
 from lightning_bandits.priors.chain import Chain
 from lightning_bandits.surrogates.ensemble import Ensemble
 from lightning_bandits.victims import Factory
-from tests.toys import linear, net, pictures, predictions
+from tests.toys import finer_net, linear, net, pictures, predictions
 
 NOISE, OTHER = torch.randn(2, 1, 3, 24, 24, generator=torch.Generator().manual_seed(0)) / 10
 GREY, ZEROS = torch.full((6, 3, 24, 24), 0.5), torch.zeros(6, dtype=torch.long)
@@ -60,10 +60,14 @@ def test_a_surrogate_may_take_another_size():
     assert gradient.abs().sum() > 0
 
 
-def test_a_surrogate_for_other_classes_is_refused():
-    images = pictures()
-    with pytest.raises(ValueError, match="7 classes and the victim has 5"):
-        run_attack(net(), images, predictions(net(), images), lb.GFCS([net(classes=7)]), lb.L2())
+def test_gfcs_follows_a_surrogate_with_other_classes_through_its_head():
+    images = pictures(40)
+    arguments = net(), images, predictions(net(), images)
+    related, unrelated = (
+        run_attack(*arguments, lb.GFCS([surrogate], 0.5), lb.L2(1), 4).success.sum()
+        for surrogate in (finer_net(), net(classes=40, seed=1))
+    )
+    assert related > 2 * unrelated
 
 
 @pytest.mark.parametrize("tiles", [lb.Tiles(6), lb.Tiles(count=7)])

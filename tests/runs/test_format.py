@@ -80,7 +80,10 @@ def test_a_stored_evaluation_verifies_reports_and_resumes(tmp_path, monkeypatch)
     assert main(["report", "evaluation"]) == 0
     assert "at most 25.0% of 4 images" in Path("report.html").read_text()
     first = "--config=evaluation/runs/1-epsilon-0.01/config.yaml"
-    assert main(["evaluate", first, "--epsilons=[0.05, 0.4]", "--output=evaluation"]) == 0
+    larger = ["evaluate", first, "--epsilons=[0.05, 0.4]", "--output=evaluation"]
+    assert main(larger) == 2  # Auto has changed since
+    monkeypatch.setattr("lightning_bandits.Auto.revision", 1)
+    assert main(larger) == 0
     stored, now = (
         evaluation(path)["by_epsilon"] for path in (here / "evaluation_1", Path("evaluation"))
     )

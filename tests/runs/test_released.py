@@ -49,16 +49,40 @@ def test_the_accuracies_that_a_run_on_survivors_stored_are_never_shown(capsys):
     assert "clean_accuracy: null" in Path("report.html").read_text()
 
 
-@pytest.mark.parametrize("output", ["killed_run", "run", "new"])
-def test_a_run_that_is_resumed_or_repeated_gives_the_released_records(output):
-    assert len(load_run("killed_run").records) == 6
+@pytest.mark.parametrize("output", ["run", "new"])
+def test_a_run_that_is_repeated_gives_the_released_records(output):
     assert main(["predict", "--config=killed_run/config.yaml", f"--output={output}"]) == 0
     assert_same_records(output, RELEASED / "run")
     assert verify(output) == 0
 
 
-@pytest.mark.parametrize("output", ["killed_evaluation", "evaluation", "new"])
-def test_an_evaluation_that_is_resumed_or_repeated_gives_the_released_records(output):
+@pytest.mark.parametrize(
+    ("command", "run", "records"),
+    [
+        (["predict", "--output=killed_run"], "killed_run", 6),
+        (["evaluate", *RADII, "--output=killed_evaluation"], "killed_evaluation/runs/1-*", 1),
+    ],
+)
+def test_a_killed_folder_of_an_earlier_auto_opens_and_is_kept_as_it_is(
+    command, run, records, capsys
+):
+    (run,) = Path().glob(run)
+    assert len(load_run(run).records) >= records
+    before = files(Path(), "killed*/**/*.json*")
+    assert main([command[0], f"--config={run}/config.yaml", *command[1:]]) == 2
+    assert "Auto has changed since" in capsys.readouterr().err
+    assert files(Path(), "killed*/**/*.json*") == before
+
+
+def test_an_evaluation_from_before_the_default_of_public_networks_is_still_complete():
+    config = "--config=evaluation/runs/1-epsilon-0.008/config.yaml"
+    flags = config, "--model.method.surrogates=public", *RADII, "--output=evaluation"
+    assert main(["evaluate", *flags]) == 0
+    assert evaluation(Path("evaluation"))["surrogates"] is None
+
+
+@pytest.mark.parametrize("output", ["evaluation", "new"])
+def test_an_evaluation_that_is_repeated_gives_the_released_records(output):
     config = "--config=evaluation/runs/1-epsilon-0.008/config.yaml"
     assert main(["evaluate", config, *RADII, f"--output={output}"]) == 0
     for run in (RELEASED / "evaluation/runs").glob("[0-9]*"):
