@@ -36,6 +36,10 @@ class Row(NamedTuple):
     coarse: bool = False
     targeted: bool = False
 
+    @property
+    def short(self) -> int:
+        return min(SHORT, self.budget)
+
     def __str__(self) -> str:
         threat = f"{'L2' if self.norm == 'l2' else 'L∞'} {self.epsilon}"
         name = self.victim + " with 10 classes" * self.coarse
@@ -49,7 +53,7 @@ ROWS = {
     "lite0-l2": Row("Lite0", "l2", "5", 1000, 80),
     "lite0-targeted": Row("Lite0", "linf", "0.05", 3000, 42, targeted=True),
     "lite0-large": Row("Lite0", "linf", "0.05", 1000, 200, "alone gfcs public"),
-    "vit": Row("ViT-B/16", "linf", "8/255", SHORT, 20, "alone gfcs public"),
+    "vit": Row("ViT-B/16", "linf", "8/255", 50, 20, "alone gfcs public"),
 }
 SIDES = ["square", "alone", "gfcs", "public"]
 # Of `Surrogate`, on the first row's first images.
@@ -66,7 +70,7 @@ VARIANTS = {
 
 def flags_for(row: Row, side: str, options: argparse.Namespace) -> list[str]:
     config = {"square": "square", "gfcs": "surrogate", "ablation": "surrogate"}.get(side, "auto")
-    budget = SHORT if side in ("gfcs", "ablation") else row.budget
+    budget = row.short if side in ("gfcs", "ablation") else row.budget
     flags = attack_flags(f"{row.norm}_{config}", row.victim, row.epsilon, budget)
     if side == "gfcs" and row.norm == "l2":
         flags.append("--model.method=GFCS")
@@ -104,8 +108,8 @@ def print_tables(output: Path, names: list[str]) -> None:
         cells = [str(row), f"{row.budget:,}", str(len(ran["public"]))]
         cells += [left_and_cost(ran[side], row.budget) for side in ("square", "alone", "public")]
         full.append(cells + [saving(folder[s], folder["public"], row.budget) for s in SIDES[:2]])
-        cells = [str(row), *(left_and_cost(ran[side], SHORT) for side in ("gfcs", "public"))]
-        short.append([*cells, saving(folder["gfcs"], folder["public"], SHORT)])
+        cells = [str(row), *(left_and_cost(ran[side], row.short) for side in ("gfcs", "public"))]
+        short.append([*cells, saving(folder["gfcs"], folder["public"], row.short)])
     print_table(
         "victim, threat | budget | attacked | `Square` | `Auto` from queries alone | `Auto` with "
         "public networks | its saving over `Square` | over `Auto` from queries alone",
