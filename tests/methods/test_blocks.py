@@ -84,3 +84,11 @@ def test_an_image_of_any_size_comes_back_from_its_blocks():
     assert torch.equal(from_blocks(to_blocks(images), images), images)
     variances = BlockPrior.before_answers(images).covariance().diagonal(dim1=1, dim2=2)
     assert variances.mean().item() == pytest.approx(1, abs=0.01)
+
+
+def test_a_surrogate_does_not_keep_auto_from_its_blocks():
+    victim = Watched(affine(noise(10, 3, 16, 16), BIASES))
+    image, method = GREY[..., :16, :16], lb.Auto([net(seed=1)])
+    lb.run_attack(victim, image, torch.tensor([0]), method, THREAT, 400)
+    changed = (victim.queries().diff(dim=0) != 0).flatten(1).sum(1)
+    assert ((changed > 48) & (changed <= 2 * 48)).sum() > 100  # between probes of two blocks

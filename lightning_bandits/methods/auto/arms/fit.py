@@ -31,7 +31,7 @@ class Fit(Arm):
         return Waves() if self.surrogates is None else SurrogateBasis(self.surrogates)
 
     def method(self, threat: Threat) -> Method:
-        return LinearFit(self.basis)
+        return LinearFit(self.basis, blocks=True)
 
     def share(self, progress: Progress, oracle: Oracle) -> Tensor:
         facts, leads = progress.facts, progress.loss("fit") > progress.loss("search")
