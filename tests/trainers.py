@@ -33,6 +33,10 @@ def attack(victim=None, method=None, **settings):
     return lb.AttackModule(victim or net(), method or lb.Bandits(), lb.Linf(), BUDGET, **settings)
 
 
+def guided():
+    return lb.Surrogate([net(classes=12)])
+
+
 def factory():
     return Factory("tests.toys.net", size=SIDE)
 
@@ -88,6 +92,8 @@ def on_two_ranks(data, output):
         except ValueError as error:
             found[name] = str(error)
     found["bare"] = brief(outcomes(attack(), DataLoader(DATASET, 4), devices=2))
+    for name in ("loader", "same_stream"):
+        found[f"guided_{name}"] = brief(outcomes(attack(None, guided()), cases[name][0], devices=2))
     (output / f"rank{rank}.json").write_text(json.dumps(found))
 
 

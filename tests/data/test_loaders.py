@@ -20,6 +20,7 @@ from tests.trainers import (
     expected,
     factory,
     folder_data,
+    guided,
     outcomes,
 )
 
@@ -93,6 +94,12 @@ def test_two_ranks_share_a_loaders_images(two_ranks, case):
     first, second = (rank[case] for rank in two_ranks[1])
     assert min(len(first), len(second)) >= 3
     assert sorted(first + second) == expected()
+
+
+@pytest.mark.parametrize("case", ["guided_loader", "guided_same_stream"])
+def test_two_ranks_fit_the_head_that_one_does(two_ranks, case):
+    first, second = (rank[case] for rank in two_ranks[1])
+    assert sorted(first + second) == expected(method=guided())
 
 
 @pytest.mark.parametrize(("case", "limit"), [("datamodule", None), ("one_image", 1)])

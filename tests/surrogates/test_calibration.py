@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 import lightning_bandits as lb
 from lightning_bandits.callbacks import RunFolder
 from lightning_bandits.data import samples
-from tests import processes
+from tests import processes, trainers
 from tests.commands import assert_same_run, predict, predict_flags, records, scalars, verify
 from tests.toys import Watched, net, pictures, predictions
 from tests.trainers import DATASET, IMAGES, LABELS, Stream, attack, brief, expected, outcomes
@@ -90,7 +90,7 @@ def test_a_run_that_was_killed_before_its_head_was_stored_begins_again(toy_data,
     ids=["in order", "shuffled", "stream"],
 )
 def test_a_users_trainer_fits_the_head_that_run_attack_does(loader, tmp_path):
-    method = lb.Surrogate([net(classes=12)])
+    method = trainers.guided()
     module = attack(method=method)
     found = outcomes(module, loader, callbacks=[RunFolder(tmp_path)])
     assert brief(found) == expected(method=method)
