@@ -115,7 +115,7 @@ def test_an_empty_list_of_surrogates_is_none_and_a_bare_name_is_refused():
     run = (net(), images, predictions(net(), images))
     assert ensembles_of(lb.Auto([])) == []
     assert lb.run_attack(*run, lb.Auto([]), lb.Linf(0.1), 50).success.any()
-    with pytest.raises(ValueError, match="must be a list"):
+    with pytest.raises(ValueError, match="must be public, or a list"):
         lb.run_attack(*run, lb.Auto("resnet18"), lb.Linf(0.1), 50)
 
 

@@ -30,7 +30,9 @@ def test_no_tensor_is_made_on_the_default_device(name, threat_name):
 
 
 @every_ball
-def test_host_syncs_do_not_grow_with_the_batch(name, threat_name):
+def test_host_syncs_do_not_grow_with_the_batch(name, threat_name, monkeypatch):
+    monkeypatch.setattr("lightning_bandits.data.samples.SAMPLE", 8)  # so that start-up is the same
+
     def syncs(count):
         images, threat = pictures(count), type(THREATS[threat_name])(1e-6)
         labels, method = predictions(net(), images), build(name)

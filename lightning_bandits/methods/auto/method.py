@@ -66,7 +66,8 @@ class Auto(Method[State]):
 
     @cached_property
     def ensemble(self) -> Ensemble | None:
-        return None if self.surrogates is None else Ensemble(self.surrogates, optional=True)
+        given = self.surrogates
+        return None if given is None or given in ([], ()) else Ensemble(given, optional=True)
 
     @property
     def _arms(self) -> list[Arm]:
