@@ -136,8 +136,7 @@ class AttackModule(LightningModule):
         def preview(loader: Any) -> Previewed:
             del strategy.process_dataloader
             self._loader = Previewed(strategy.process_dataloader(loader))
-            is_ours = isinstance(getattr(loader, "dataset", None), Batches)
-            if ensembles_of(self.attack.method) and not (is_ours or self._loader.recorder):
+            if ensembles_of(self.attack.method) and not (_is_ours(loader) or self._loader.recorder):
                 self._loader.read_ahead(samples.enough)
             return self._loader
 
@@ -175,7 +174,7 @@ class AttackModule(LightningModule):
         self._hooks = {
             hook: [getattr(c, hook) for c in callbacks if hasattr(c, hook)] for hook in HOOKS
         }
-        if not isinstance(getattr(loader, "dataset", None), Batches):
+        if not _is_ours(loader):
             self.session = self.images = None  # a Trainer keeps the data of a call that failed
             self._reader = LoaderReader(
                 loader, trainer.global_rank, trainer.world_size, self._all_gather
@@ -331,6 +330,11 @@ class AttackModule(LightningModule):
             with ordinary_tensors():
                 distributed.all_gather_object(values, value)
         return values
+
+
+def _is_ours(loader: Any) -> bool:
+    """Whether it comes from an ImageNetDataModule."""
+    return isinstance(getattr(loader, "dataset", None), Batches)
 
 
 def _errors_in(batch: Batch, with_targets: bool) -> list[Outcome]:

@@ -119,6 +119,11 @@ def spread(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(*values.shape, *[1] * missing) if missing else values
 
 
+def mixed(values: Tensor, weights: Tensor) -> Tensor:
+    """Each row's `values` [N, k, ...], summed by its `weights` [N, k]."""
+    return (values * spread(weights, values)).sum(1)
+
+
 def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     """Rows of `chosen` where `mask` [N] holds, else those of `other`."""
     return torch.where(spread(mask, chosen), chosen, other)

@@ -1,7 +1,7 @@
 """Auto: gives each image's queries to the attack that suits the victim there."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import compress
 from typing import ClassVar, NamedTuple, Self
@@ -64,10 +64,13 @@ class Auto(Method[State]):
     tests: ClassVar[tuple[AnswerTest, ...]] = (Blindness(), Linearity(), Smoothness(), Honesty())
     arms: ClassVar[tuple[type[Arm], ...]] = (Search, Fit, RoughFit, UnshapedFit, Walk)
 
+    def __post_init__(self) -> None:
+        if self.surrogates in ([], ()):
+            object.__setattr__(self, "surrogates", None)
+
     @cached_property
     def ensemble(self) -> Ensemble | None:
-        given = self.surrogates
-        return None if given is None or given in ([], ()) else Ensemble(given, optional=True)
+        return None if self.surrogates is None else Ensemble(self.surrogates, optional=True)
 
     @property
     def _arms(self) -> list[Arm]:
@@ -76,8 +79,7 @@ class Auto(Method[State]):
 
     def resolve(self, threat: Threat, targeted: bool) -> Self:
         self.require_threat(threat, Linf, L2)
-        method = replace(self, surrogates=None) if self.surrogates in ([], ()) else self
-        return method.with_defaults(loss="cross_entropy" if targeted else "margin")
+        return self.with_defaults(loss="cross_entropy" if targeted else "margin")
 
     def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         """The first arm starts now, and each of the others on its first turn."""

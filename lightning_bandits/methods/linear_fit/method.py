@@ -14,7 +14,7 @@ from lightning_bandits.core.losses import LossName
 from lightning_bandits.core.method import Method
 from lightning_bandits.core.oracle import Answer, Oracle
 from lightning_bandits.core.rng import Rng
-from lightning_bandits.core.rows import Sparse, spread, unit
+from lightning_bandits.core.rows import Sparse, mixed, spread, unit
 from lightning_bandits.core.rules import Count
 from lightning_bandits.core.settings import require_count, require_positive
 from lightning_bandits.core.threats import L2, Linf, Threat
@@ -55,7 +55,7 @@ class State(NamedTuple):
     def turned_round(self, clean: Tensor) -> "State":
         """For rows that have been measuring the top margin's gradient with the wrong sign."""
         gradients = self.fit.gradients
-        turned = gradients - 2 * _mixed(gradients, self.slope).unsqueeze(1)
+        turned = gradients - 2 * mixed(gradients, self.slope).unsqueeze(1)
         return self._replace(fit=self.fit._replace(gradients=turned), centre=clean)
 
 
@@ -119,7 +119,7 @@ class LinearFit(Method[State]):
         return step_rows(~(local | late), self._probe_basis, state, oracle, threat, rng)
 
     def estimate(self, state: State) -> Tensor:
-        return _mixed(state.fit.gradients, state.slope)
+        return mixed(state.fit.gradients, state.slope)
 
     def measure(self, probes: Tensor, base: Answer, fit: Fit, oracle: Oracle) -> Answer:
         """The answers to a round's `probes` [N, k, C, H, W], which lie around the `base`."""
@@ -178,13 +178,13 @@ class LinearFit(Method[State]):
         assert isinstance(threat, Linf)
         base = oracle.query(state.move)
         fit = state.fit._replace(base=base.images)
-        slope = _mixed(fit.gradients, state.mix)
+        slope = mixed(fit.gradients, state.mix)
         flipped, doubt = flips(fit, slope, state.doubt, oracle.clean, threat)
         probes = oracle.probe(flipped, 1)
 
         fit = _refit(fit, base, probes, large=False)
         state, _ = _advance(state._replace(doubt=doubt), fit, base, probes, oracle, threat)
-        move = torch.where(_mixed(state.fit.gradients, state.mix) == 0, base.images, state.move)
+        move = torch.where(mixed(state.fit.gradients, state.mix) == 0, base.images, state.move)
         oracle.check(move, ~probes.answered[:, -1])
         return state._replace(move=move)
 
@@ -215,7 +215,7 @@ def _advance(
         move = moves.take_along_dim(spread(best, moves), 1)[:, 0]
     else:  # all must fall behind, so the mix leans to those that have led of late
         mix = state.mix.lerp(slope, PACE)
-        move = _furthest(_mixed(fit.gradients, mix).unsqueeze(1), oracle.clean, threat)[:, 0]
+        move = _furthest(mixed(fit.gradients, mix).unsqueeze(1), oracle.clean, threat)[:, 0]
         expected = leads + (fit.gradients * (move - fit.base).unsqueeze(1)).flatten(2).sum(2)
         margin = -expected.amax(1, keepdim=True)
     image, loss, _ = base.keep_better(state.image, state.loss)
@@ -264,10 +264,6 @@ def _rival_weights(slope: Tensor, classes: Tensor) -> Tensor:
     """A slope in the logits [N, K] as one in the leads. The fitted rivals stand in for the rest."""
     weights = slope.gather(1, classes)
     return weights[:, 1:] - weights.sum(1, keepdim=True) / (classes.shape[1] - 1)
-
-
-def _mixed(gradients: Tensor, weights: Tensor) -> Tensor:
-    return (gradients * spread(weights, gradients)).sum(1)
 
 
 def _furthest(gradients: Tensor, clean: Tensor, threat: Threat) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from lightning_bandits.core.answers.feedback import is_known
 from lightning_bandits.core.oracle import Answer, Oracle
 from lightning_bandits.core.rng import Rng
-from lightning_bandits.core.rows import choose, spread, unit
+from lightning_bandits.core.rows import choose, mixed, spread, unit
 from lightning_bandits.core.threats import Linf, Threat
 from lightning_bandits.methods.texture.bandit import pick
 from lightning_bandits.surrogates.directions import Directions, passes
@@ -92,8 +92,9 @@ class Guidance:
         second, count = state.rounds == 1, len(state.opinions)
         before = state.rounds.numpy(force=True) * self.first_steps
         latent = choose(second, torch.zeros_like(state.latent), state.latent)
+        margin = _margin_weights(state.scores, oracle)
         for step in range(self.first_steps):
-            aim = partial(self._aim, state, oracle, _takes_margin(state, rng))
+            aim = partial(self._aim, state, margin, _takes_margin(state, rng))
             images, draws = image_of(latent, oracle, threat), rng.uniform(DRAWS)
             latent = latent + self.directions(images, (before + step) % count, aim, 1, draws)[:, 0]
         answer = oracle.query(image_of(latent, oracle, threat))
@@ -126,30 +127,35 @@ class Guidance:
         state, slopes = _measured(state, torch.stack(losses, 1), guide)
 
         learnt = {
-            index: weights + _summed(mixes[index], slopes * (guide == int(index))[:, None])
+            index: weights + mixed(mixes[index], slopes * (guide == int(index))[:, None])
             for index, weights in state.learnt.items()
         }
-        move = _summed(directions, slopes)
+        move, margin = mixed(directions, slopes), _margin_weights(state.scores, oracle)
         # Other views of what the probes have taught, and of the aim, average each view's noise out.
         for step in range(self.steps):
-            aim = partial(self._aim, state, oracle, _takes_margin(state, rng))
+            aim = partial(self._aim, state, margin, _takes_margin(state, rng))
             weights = aim if step % 2 else lambda index, rows: learnt[str(index)][rows, None]
             move += self.directions(base, guides, weights, 1, rng.uniform(DRAWS))[:, 0]
         pace = spread(self.step_size / (1 + age.double() / SLOWING).sqrt(), latent).float()
         return state._replace(latent=latent + pace * move, learnt=learnt, rounds=state.rounds + 1)
 
     def _aim(
-        self, state: State, oracle: Oracle, takes_margin: Tensor, index: int, rows: Tensor
+        self, state: State, margin: Tensor, takes_margin: Tensor, index: int, rows: Tensor
     ) -> Tensor:
         """Weights on a surrogate's logits, [rows, 1, F]."""
-        slope = oracle.loss_slope(state.scores)
-        is_own = torch.zeros_like(slope).scatter(1, oracle.goal.aims[:, None], 1) > 0
-        weights = torch.where(is_own, OWN_WEIGHT * slope, slope * is_known(state.scores))[rows]
+        weights = margin[rows]
         if (head := self.directions.ensemble.calibration.heads[index]) is None:
             return weights.float()[:, None]
         seen = state.opinions[str(index)][rows].double().softmax(1)
         away = (seen.mean(1, keepdim=True) - seen).float()
         return choose(takes_margin[rows], head.pull_back(weights), away)[:, None]
+
+
+def _margin_weights(scores: Tensor, oracle: Oracle) -> Tensor:
+    """Weights on the victim's logits, [N, K]. A rival whose score is hidden gets none."""
+    slope = oracle.loss_slope(scores)
+    is_own = torch.zeros_like(slope).scatter(1, oracle.goal.aims[:, None], 1) > 0
+    return torch.where(is_own, OWN_WEIGHT * slope, slope * is_known(scores))
 
 
 def _margins_share(gains: Tensor) -> Tensor:
@@ -190,7 +196,3 @@ def _mixes(logits: Tensor, age: Tensor, rng: Rng) -> Tensor:
     ranks = logits.argsort(dim=1, descending=True, stable=True).argsort(1)
     sizes = (ranks + 5.0).double() ** (-FOCUS / (1 + age[:, None].double() / WIDENING))
     return rng.normal(PROBES, logits.shape[1]) * unit(sizes).float()[:, None]
-
-
-def _summed(values: Tensor, slopes: Tensor) -> Tensor:
-    return (values * spread(slopes, values)).sum(1)

@@ -59,9 +59,13 @@ class RoughFit(Fit):
         return _share(leads, progress, oracle) * (facts["rough"] & ~facts["misled"])
 
 
+def head_start(oracle: Oracle) -> float:
+    return HEAD_START * oracle.clean.shape[1:].numel() ** 0.5
+
+
 def _share(leads: Tensor, progress: Progress, oracle: Oracle) -> Tensor:
     """Most queries where the fit `leads`. Elsewhere a head start and then a few, once it starts."""
     values, searched = oracle.clean.shape[1:].numel(), progress.queries("search")
     started = progress.facts["linear"] | (searched > ANYWAY * values)
-    trailing = started * (HEAD_START * values**0.5 + BEHIND * searched)
+    trailing = started * (head_start(oracle) + BEHIND * searched)
     return torch.where(leads, searched / BEHIND, trailing)

@@ -10,7 +10,7 @@ from lightning_bandits.core.oracle import Oracle
 from lightning_bandits.core.rng import Rng
 from lightning_bandits.core.threats import Threat
 from lightning_bandits.methods.auto.arms.base import Arm
-from lightning_bandits.methods.auto.arms.fit import HEAD_START
+from lightning_bandits.methods.auto.arms.fit import head_start
 from lightning_bandits.methods.auto.progress import Progress
 from lightning_bandits.methods.surrogate import Surrogate
 from lightning_bandits.methods.texture import Texture
@@ -48,7 +48,7 @@ class Search(Arm):
         had, facts = progress.queries(self.name), progress.facts
         if self.surrogates is None:
             return had
-        early = had < HEAD_START * oracle.clean.shape[1:].numel() ** 0.5
+        early = had < head_start(oracle)
         return torch.where(early & ~(facts["misled"] | facts["blind"]), torch.inf, had)
 
     def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
