@@ -37,7 +37,6 @@ from lightning_bandits.data.settings import DataSettings
 from lightning_bandits.data.settling import settle_labels
 from lightning_bandits.errors import InputError, NoGradients
 from lightning_bandits.methods.checks import require_feedback, require_precision
-from lightning_bandits.methods.footprints import footprint
 from lightning_bandits.settings import Attack, Conditions
 from lightning_bandits.surrogates.calibration import Sample, calibrate
 from lightning_bandits.surrogates.ensemble import Calibration, Ensemble, ensembles_of
@@ -310,7 +309,8 @@ def batch_size_for(victim: Model, method: Method, like: Tensor, classes: int = 1
         own = model.preprocessing.shape if isinstance(model, Classifier) else shape
         sizes.append(default_batch_size(device, own, count_weights(model)))
     if device.type == "cuda":
-        each = footprint(method, like, classes) + sum(e.footprint(like) for e in ensembles)
+        each = method.footprint(shape) * like.itemsize + 128 * 8 * classes  # rows of float64 scores
+        each += sum(ensemble.footprint(like) for ensemble in ensembles)
         sizes.append(most_in_memory(device, each, sum(map(count_weights, [victim, *guides]))))
     return min(sizes)
 

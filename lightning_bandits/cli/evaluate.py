@@ -85,7 +85,7 @@ def main(argv: Sequence[str]) -> int:
     wanted = settings.model.attack, _radii(settings.epsilons), _request(settings)
     with EvaluationJob(*wanted, *predict.job_arguments(settings, "evaluation")) as job:
         if launch.is_started_by_rank_0():
-            job.follow()
+            job.follow(job.attack_in)
             return 0
         if job.others_wait:
             raise InputError(

@@ -70,6 +70,8 @@ def main(argv: Sequence[str]) -> int:
     with Job(*job_arguments(settings, type(attack.method).__name__)) as job:
         if run := job.run(job.output, attack):
             print(closing_words(run))
+        if not job.trainer.is_global_zero:
+            job.follow(lambda _: attack)
     return 0
 
 

@@ -38,9 +38,11 @@ def main(argv: Sequence[str]) -> int:
     page: Path = options.output.expanduser()
     if page.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--output is the page's file, such as report.html, not {page}.")
-    own = [path.resolve() for path in options.runs] == [page.parent.resolve()]
-    if page.stem.lower() == Path(PAGE).stem and is_evaluation(page.parent) and not own:
-        raise InputError(f"{page} is the evaluation's own report. Choose another --output.")
+    if page.stem.lower() == Path(PAGE).stem and is_evaluation(page.parent):
+        alone = [path.resolve() for path in options.runs] == [page.parent.resolve()]
+        # The page's comparison with a baseline can't be written again from this folder.
+        if not alone or Evaluation.open(page.parent).findings.figures["baseline"]:
+            raise InputError(f"{page} is the evaluation's own report. Choose another --output.")
     if any(map(is_evaluation, options.runs)):
         words, written = _of_evaluations(options.runs, options.reference, page)
     else:

@@ -13,6 +13,7 @@ from lightning_bandits.evaluation.folder import Evaluation
 from lightning_bandits.evaluation.layout import evaluation_around, is_evaluation
 from lightning_bandits.jobs import rebuild
 from lightning_bandits.jobs.verify import ImageChecks, check_bookkeeping, read_as_it_lies
+from lightning_bandits.jobs.verify_verdict import check_verdict
 from lightning_bandits.runs.load import Run
 from lightning_bandits.runs.records import DamagedResults
 from lightning_bandits.session import Session
@@ -55,6 +56,7 @@ def main(argv: Sequence[str]) -> int:
 def _verify_evaluation(options: argparse.Namespace) -> int:
     """The figures, and every run against the one victim and the images that were left to it."""
     evaluation, mismatches = Evaluation.read(options.run)
+    mismatches += check_verdict(evaluation)
     first = _read(evaluation.first.path, options)
     session, everything = rebuild.session_of(first, options.allow_import)
     for stored in evaluation.runs.values():

@@ -1,6 +1,8 @@
 """What the engine asks of an attack."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
@@ -82,6 +84,14 @@ class Method(ABC, Generic[S]):
     def least_budget(self, count: Count) -> int:
         """Below it, the method could try no change to an image."""
         return 1
+
+    def footprint(self, shape: Sequence[int]) -> int:
+        """The most floats held for one image of shape (C, H, W). It sets a GPU's default batch.
+
+        It covers the state, a step's temporary tensors and the engine's copies, but no pass through
+        a network. The default is ample for a method that keeps a few images.
+        """
+        return 72 * math.prod(shape)
 
     def with_defaults(self, **defaults: Any) -> Self:
         """A copy in which settings left at None have these values."""

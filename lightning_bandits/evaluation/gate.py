@@ -61,6 +61,15 @@ def judge(found: Findings, request: Request) -> Findings:
     return replace(found, figures=figures | decided)
 
 
+def meets_threshold(stored: Figures) -> bool:
+    """Whether stored figures pass their own `min_robust_accuracy`, if they have one."""
+    if (least := stored["min_robust_accuracy"]) is None:
+        return True
+    request = Request(stored["white_box_asked"], least, stored["accepted"] or ())
+    figures = stored | {"cautions": [*stored["cautions"], *_cautions(stored, least)]}
+    return _gate(figures, request, least)[0] == "passed"
+
+
 def _cautions(figures: Figures, least: float | None) -> Iterator[Caution]:
     """Those that say why the figure may be too high, where no white-box attack vouches for it."""
     figure = figures["robust_accuracy"]

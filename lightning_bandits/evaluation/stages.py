@@ -175,13 +175,22 @@ class Forecasting:
             return result._replace(withheld=reason)
         if Totals(record for attack in attacks for record in attack.records).rejection_rates():
             return result._replace(withheld=forecast.REJECTS)
-        correct = {r["id"]: r["label"] for r in attacks[0].records if r["status"] in ATTACKED}
-        if not correct:
+        if not (correct := labels_to_probe(earlier)):
             return result._replace(withheld="no image was attacked")
-        probes = bench.probe(threat, correct)
-        result = result._replace(probes=sum(probe["queries"] for probe in probes))
-        if isinstance(left := forecast.forecast(probes, threat.epsilon), str):
-            return result._replace(withheld=left)
-        records = worst_case(earlier, threat.epsilon)
-        share = len(left & set(survivors(records))) / max(Totals(records).decided, 1)
-        return result._replace(estimate=share)
+        return estimated(result, bench.probe(threat, correct), earlier)
+
+
+def labels_to_probe(results: Results) -> dict[str, int]:
+    """Those of the correctly classified images, by id."""
+    records = of_kind(results, "black_box")[0].records
+    return {record["id"]: record["label"] for record in records if record["status"] in ATTACKED}
+
+
+def estimated(result: Result, probes: Sequence[Record], attacks: Results) -> Result:
+    """A forecast's `result`, with what the `probes` say of the images that the attacks left."""
+    result = result._replace(probes=sum(probe["queries"] for probe in probes))
+    if isinstance(left := forecast.forecast(probes, result.epsilon), str):
+        return result._replace(withheld=left)
+    records = worst_case(attacks, result.epsilon)
+    share = len(left & set(survivors(records))) / max(Totals(records).decided, 1)
+    return result._replace(estimate=share)

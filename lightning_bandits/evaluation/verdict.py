@@ -87,12 +87,16 @@ def remarks(figures: Mapping[str, Any]) -> Iterator[str]:
         yield change_in_words(baseline)
 
 
+def replay_in_words(replay: Mapping[str, Any]) -> str:
+    return (
+        f"The examples of {replay['name']} fooled {replay['successes']:,} images, of which the "
+        f"fresh attacks missed {replay['only_replayed']:,}."
+    )
+
+
 def _of_extra_stages(figures: Mapping[str, Any]) -> Iterator[str]:
-    if replay := figures["replay"]:
-        yield (
-            f"The examples of {replay['name']} fooled {replay['successes']:,} images, of which the "
-            f"fresh attacks missed {replay['only_replayed']:,}."
-        )
+    if figures["replay"]:
+        yield replay_in_words(figures["replay"])
     if smallest := figures["smallest_epsilon"]:
         means = {"white_box_budget": "gradients", "black_box_budget": "queries"}
         spent = " and ".join(f"{smallest[k]:,} {unit}" for k, unit in means.items() if smallest[k])

@@ -1,10 +1,7 @@
 """An evaluation as a job: each stage is a run in a folder of its own."""
 
-import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from functools import cached_property
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +20,9 @@ from lightning_bandits.evaluation.stages import Found, Stage
 from lightning_bandits.jobs import sameness
 from lightning_bandits.jobs.job import Job
 from lightning_bandits.jobs.probes import stored_probes
-from lightning_bandits.jobs.ranks import POLL
 from lightning_bandits.report.evaluation import write_report
 from lightning_bandits.runs import records
-from lightning_bandits.runs.folder import Folder, write_whole
+from lightning_bandits.runs.folder import Folder
 from lightning_bandits.runs.load import Run, read_settings
 from lightning_bandits.runs.records import Record
 from lightning_bandits.session import Session
@@ -34,7 +30,7 @@ from lightning_bandits.settings import Attack
 
 
 class EvaluationJob(Job):
-    """Rank 0 goes through the stages. The others wait for its word in a file, not in a collective.
+    """Rank 0 goes through the stages, and calls the other ranks to each.
 
     `attack` is the black-box one. The arguments after `request` are those of `Job`.
     """
@@ -49,7 +45,6 @@ class EvaluationJob(Job):
         begun = layout.begun_in(self.output, attack.rules.budget, tag)
         self.stages = {stage.name: stage for stage in plan(attack, epsilons, request, begun)}
         self.request, self._black_box = request, attack
-        self._word, self._attempts = self.output / ".stage", count()
         self._extended: dict[Path, tuple[Store, Run]] = {}
 
     @cached_property
@@ -70,12 +65,8 @@ class EvaluationJob(Job):
 
     def lead(self) -> Evaluation:
         """On rank 0: runs what is left to do, and stores the figures and the report."""
-        try:
-            self._keep_replays_out_of_other_evaluations()
-            results = run_stages(list(self.stages.values()), self)
-        finally:
-            if self.trainer.world_size > 1 and self._begun:
-                self._word.unlink(missing_ok=True)
+        self._keep_replays_out_of_other_evaluations()
+        results = run_stages(list(self.stages.values()), self)
         if self._extended:
             (self.output / FILE).unlink(missing_ok=True)
         for store, run in self._extended.values():
@@ -87,17 +78,8 @@ class EvaluationJob(Job):
         write_report(done, self.output / PAGE, self.output / layout.IMAGES, self.request.baseline)
         return done
 
-    def follow(self) -> None:
-        """On the other ranks: joins each attempt that rank 0 announces, for as long as it lives."""
-        joined = word = ""
-        while self.locks.is_alive(0):
-            with suppress(FileNotFoundError):
-                word = self._word.read_text()
-            if word == joined:
-                time.sleep(POLL / 5)
-            else:
-                joined, name = word, word.split()[1]
-                self.run(self._folder(name), self.stages[name].attack_on(self))
+    def attack_in(self, path: Path) -> Attack:
+        return self.stages[path.name].attack_on(self)
 
     def attack(self, stage: Stage, left: tuple[str, Sequence[str]] | None = None) -> Found:
         path, attack, self.title = self._folder(stage.name), stage.attack_on(self), stage.title
@@ -121,11 +103,6 @@ class EvaluationJob(Job):
 
     def require_room(self) -> None:
         layout.require_room(self.output, list(self.stages))
-
-    def announce(self, folder: Folder) -> None:
-        if self.trainer.world_size > 1:
-            word = f"{next(self._attempts)} {folder.path.name}"
-            write_whole(self._word, word.encode(), durable=False)
 
     def complete(self, store: Store, run: Run) -> Run:
         """A complete evaluation stays whole until every stage of its extension has ended."""

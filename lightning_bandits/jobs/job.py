@@ -3,7 +3,7 @@
 import copy
 import logging
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -25,6 +25,7 @@ from lightning_bandits.jobs import launch, resume, sameness
 from lightning_bandits.jobs.module import JobModule
 from lightning_bandits.jobs.progress import LiveBoard, Progress
 from lightning_bandits.jobs.ranks import Plan, Ranks
+from lightning_bandits.jobs.summons import Summons
 from lightning_bandits.module import PRECISIONS
 from lightning_bandits.runs.attempts import Tally, next_attempt
 from lightning_bandits.runs.folder import Folder
@@ -66,6 +67,7 @@ class Job:
         self.output, self.progress_bar, self.trainer = output, progress_bar, recording.trainer
         self.locks = Locks(evaluation_around(output) or output)
         self.others_wait = launch.others_are_running(self.trainer)
+        self._summons = Summons(output, self.locks)
         self._loggers = list(self.trainer.loggers)
         self._callbacks = list(self.trainer.callbacks)  # type: ignore[attr-defined]
         self._begun = False
@@ -77,6 +79,8 @@ class Job:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if self._begun:
+            self._summons.withdraw()
         self.locks.release()
         if error is not None and self._begun:
             error.add_note(f"Finished images are kept. To resume: {self._again}.")
@@ -94,18 +98,20 @@ class Job:
         try:
             return self._run(Folder(path), attack, left)
         except TurnedRandom:
-            if self.trainer.world_size > 1:
-                raise
+            if not self.trainer.is_global_zero:
+                return None  # rank 0 will call it to the next attempt
             log.warning("The victim has proved random, so the successes so far are judged again.")
             return self._run(Folder(path), attack, left)
+
+    def follow(self, attack_in: Callable[[Path], Attack]) -> None:
+        """On the other ranks: joins each run that rank 0 calls them to, for as long as it lives."""
+        for path in self._summons.runs():
+            self.run(path, attack_in(path))
 
     def require_room(self) -> None:
         """Refuses an `output` that belongs to something else."""
         if is_evaluation(self.output):
             raise InputError(f"{self.output} holds an evaluation. Choose another --output.")
-
-    def announce(self, folder: Folder) -> None:
-        """On rank 0, just before the ranks meet for an attempt in `folder`."""
 
     def complete(self, store: Store, run: Run) -> Run:
         """On rank 0, once every image has its record."""
@@ -167,6 +173,7 @@ class Job:
     ) -> tuple[Plan, Store | None]:
         """Readies the folder. There is no store if the run is complete."""
         session, _ = self.opened
+        self._summons.withdraw()  # a killed command leaves it
         if stored:
             resume.restore_calibrations(folder, attack, session)
         session.calibrate(attack, samples.of_image_set(images))
@@ -206,18 +213,24 @@ class Job:
             name = f"live-{ranks.plan.attempt}"
             own = TensorBoardLogger(folder.tensorboard, "", name, default_hp_metric=False)
             trainer.loggers = [own, *added]
-            self.announce(folder)
+            if trainer.world_size > 1:
+                self._summons.send(folder.path, ranks.plan.attempt)
+        self.others_wait &= not trainer.is_global_zero  # from now on they come when called
         try:
             with launch.passing_on(self.output):
                 trainer.predict(module, datamodule=self.data, return_predictions=False)
             if store:
                 ranks.wait_for_others(progress.draw if self.progress_bar else lambda: None)
+        except TurnedRandom:
+            ranks.stop_for_randomness()
+            raise
         except BaseException as error:
             ranks.report_failure(error)
             if ranks.plan.attempt and launch.is_started_by_rank_0():
                 time.sleep(30)  # so that rank 0 can print the error before Lightning kills it
             raise
         finally:
+            self._summons.answered(folder.path, ranks.plan.attempt)
             progress.close()
             self.opened[0].restart_counts()
         if not store:

@@ -22,7 +22,7 @@ def stored_probes(
     path: Path, session: Session, images: Stream, threat: Threat, labels: Mapping[str, int]
 ) -> list[Record]:
     """A record for each image that can be read. Those that `path` lacks are probed and added."""
-    known = {record["id"]: record for record in _read(path)}
+    known = {record["id"]: record for record in read_probes(path)}
     if missing := [id_ for id_ in labels if id_ not in known]:
         log.info(
             "\nProbing %d images, to estimate what a white-box attack would leave", len(missing)
@@ -35,7 +35,7 @@ def stored_probes(
     return [known[id_] for id_ in labels if id_ in known]
 
 
-def _read(path: Path) -> list[Record]:
+def read_probes(path: Path) -> list[Record]:
     """Nothing, if the file is missing, damaged or of another method: the probes are sent again."""
     try:
         stored = read_json(path, schema.Probes, MAX_BYTES)

@@ -47,6 +47,7 @@ class Ranks(Observer):
         self.rank, self.size = 0, 1
         self._module: AttackModule | None = None  # once this rank is at work
         self._polled = time.monotonic()
+        self._turned_random = False
 
     def tallies(self) -> list[Tally]:
         """The whole run, as far as this rank knows it."""
@@ -68,11 +69,12 @@ class Ranks(Observer):
                 self._join()
             self._module = module
             self._save()
-            if self.rank:
-                self._compare_victims(module.session)
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         signals.take_over()
+        # Only now, since rank 0 would wait in Lightning's last barrier for a rank that had raised.
+        if self.rank and self._module and self._module.session:
+            self._compare_victims(self._module.session)
 
     def on_attack_step(self, module: AttackModule, step: Step) -> None:
         signals.raise_if_received()
@@ -85,7 +87,7 @@ class Ranks(Observer):
         self._save(state="done")
 
     def wait_for_others(self, meanwhile: Callable[[], None]) -> None:
-        """On rank 0: returns when every rank is done, and raises if one can't be."""
+        """On rank 0: returns when every rank has ended this attempt, and raises if one failed."""
         while not self._others_are_done():
             meanwhile()
             signals.raise_if_received()
@@ -94,9 +96,15 @@ class Ranks(Observer):
     def report_failure(self, error: BaseException) -> None:
         """Leaves the cause for rank 0, if the disk allows."""
         status, message = explain(error) or (3, repr(error))
-        random = isinstance(error, TurnedRandom)
         with suppress(OSError):
-            self._save(state="failed", status=status, message=message, turned_random=random)
+            self._save(state="failed", status=status, message=message)
+
+    def stop_for_randomness(self) -> None:
+        """Every rank hears of it, and stops too. Rank 0 returns only once they all have."""
+        self._turned_random = True
+        self._save(state="failed", turned_random=True)
+        if self.rank == 0:
+            self.wait_for_others(lambda: None)
 
     def _compare_victims(self, session: Session) -> None:
         """Every rank must attack the victim that rank 0 saw, and judge it in the same way."""
@@ -127,6 +135,8 @@ class Ranks(Observer):
             self._others_are_done()
         elif not self.locks.is_alive(0):
             raise RankError("Rank 0 has stopped, so this rank stops too.")
+        elif any(t.turned_random for t in read_tallies(self.folder, self.plan.attempt, 0).values()):
+            raise TurnedRandom
         self._save()
 
     def _others_are_done(self) -> bool:
@@ -136,8 +146,10 @@ class Ranks(Observer):
         tallies = read_tallies(self.folder, self.plan.attempt) if ranks else {}
         self.others = [tallies.get((self.plan.attempt, rank), Tally()) for rank in ranks]
         for rank, lives, tally in zip(ranks, alive, self.others, strict=True):
-            if tally.state == "failed":
+            if tally.turned_random and not self._turned_random:
+                raise TurnedRandom
+            if tally.state == "failed" and not tally.turned_random:
                 raise RankError(f"Rank {rank}: {tally.message}", tally.status)
             if tally.state == "running" and not lives:
                 raise RankError(f"Rank {rank} died before it had finished its images.")
-        return all(tally.state == "done" for tally in self.others)
+        return all(tally.state != "running" for tally in self.others)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from lightning_bandits.evaluation.figures import Figures
 from lightning_bandits.evaluation.findings import Findings
-from lightning_bandits.evaluation.verdict import change_in_words
+from lightning_bandits.evaluation.verdict import change_in_words, replay_in_words
 from lightning_bandits.evaluation.versions import Change
 from lightning_bandits.report.escaping import one_line
 from lightning_bandits.report.evaluation_plots import plots
@@ -94,10 +94,7 @@ def changes_of(change: Change) -> Changes:
     ]
     details = change_in_words(change.figures()) if found else "Errors leave no image to compare."
     if replay := change.new.figures["replay"]:
-        details += (
-            f" The examples of {replay['name']} fooled {replay['successes']:,} of its images, of "
-            f"which the fresh attacks missed {replay['only_replayed']:,}."
-        )
+        details += f" {replay_in_words(replay)}"
     return Changes(new, outcome, headline, details, cautions, _classes(change), _images(change))
 
 

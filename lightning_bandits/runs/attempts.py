@@ -46,10 +46,12 @@ class Tally(Schema):
         write_json(folder.attempts / f"{attempt}-{rank}.json", self.model_dump(), durable=False)
 
 
-def read_tallies(folder: Folder, attempt: int | None = None) -> dict[tuple[int, int], Tally]:
+def read_tallies(
+    folder: Folder, attempt: int | str = "*", of_rank: int | str = "*"
+) -> dict[tuple[int, int], Tally]:
     """By attempt and rank. A tally that a power cut left empty is passed over."""
     tallies = {}
-    for path in folder.attempts.glob(f"{'*' if attempt is None else attempt}-*.json"):
+    for path in folder.attempts.glob(f"{attempt}-{of_rank}.json"):
         try:
             number, rank = map(int, path.stem.split("-"))
             tallies[number, rank] = Tally(**read_json(path, Tally))

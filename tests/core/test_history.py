@@ -99,6 +99,18 @@ def test_a_block_that_begins_during_start_up_is_not_taken_for_misclassification(
         attack(limited, abstain="nan", randomised=randomised)
 
 
+@pytest.mark.parametrize(("limit", "randomised"), [(60, False), (1500, True)])
+def test_a_block_that_begins_during_the_attack_is_named(limit, randomised):
+    calls = itertools.count()
+
+    def limited(images):
+        blocked = torch.tensor([next(calls) >= limit for _ in images])
+        return MODEL(images).masked_fill(blocked[:, None], torch.nan)
+
+    with pytest.raises(RuntimeError, match="as under a limit on queries"):
+        attack(limited, budget=400, abstain="nan", randomised=randomised)
+
+
 def test_a_history_from_an_earlier_run_is_noticed_too():
     victim = Remembering(MODEL, decoy, 200, "first")
     victim(IMAGES.repeat(200, 1, 1, 1))

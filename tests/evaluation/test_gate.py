@@ -1,5 +1,7 @@
 """The gate, on a linear victim whose true robust accuracy is known."""
 
+import json
+
 import numpy as np
 import pytest
 import torch
@@ -194,7 +196,25 @@ def test_the_command_stores_its_gate_and_sends_no_probe_twice(command, tmp_path,
     assert (evaluation(out)["gate"], evaluation(out)["accepted"]) == ("passed", ["forecast_lower"])
     assert "You accepted" in (out / "report.html").read_text()
     (out / "probes.json").write_text("{")
-    assert (verify(out), command(victim, gate), evaluation(out)) == (0, 1, first)
+    assert (verify(out), command(victim, gate), evaluation(out)) == (1, 1, first)
+    assert verify(out) == 0
+
+
+@pytest.mark.parametrize("edit", ["gate", "gate and caution", "forecast", "forecast's queries"])
+def test_verify_works_out_the_gate_and_the_forecast_again(command, tmp_path, capsys, edit):
+    assert command(sealed, f"--min_robust_accuracy={truth(2 / 255) + 0.15}") == 1
+    stored = evaluation(tmp_path / "out")
+    forecasts = stored["forecast"], stored["by_epsilon"][0]["forecast"]
+    if edit.startswith("gate"):
+        stored |= {"gate": "passed"} | ({"cautions": []} if "caution" in edit else {})
+    elif edit == "forecast":
+        for forecast in forecasts:
+            forecast["robust_accuracy"] = stored["robust_accuracy"]
+    else:
+        forecasts[0]["queries"] = forecasts[1]["queries"] = stored["forecast_queries"] = 5
+    (tmp_path / "out/evaluation.json").write_text(json.dumps(stored))
+    assert verify(tmp_path / "out") == 1
+    assert f"evaluation.json: the {edit[:4]}" in capsys.readouterr().out
 
 
 def test_the_victims_own_predictions_give_no_gate_and_no_word_of_accuracy(

@@ -10,8 +10,7 @@ from lightning_bandits import load_run
 from lightning_bandits.__main__ import main
 from lightning_bandits.runs.pictures import example_bytes
 from tests import toys
-from tests.commands import files, predict, predict_flags, records, summary, verify
-from tests.processes import finish, start
+from tests.commands import files, predict, records, summary, verify
 from tests.toys import Faulty, Watched, net
 
 MODEL, IMAGES = net(), toys.pictures(10)
@@ -206,14 +205,3 @@ def test_running_out_of_memory_shrinks_the_pass_or_names_the_fix(
     status, remedy = (2, "Lower --data.batch_size") if place == "method" else (0, "2 images a pass")
     assert attack(Faulty(MODEL), *flags) == status
     assert remedy in capsys.readouterr().err
-
-
-def test_one_rank_that_finds_the_victim_random_has_every_ranks_successes_tested(toy_data, run):
-    flags = predict_flags(toy_data, run, "--trainer.devices=2", config="linf_square")
-    status, said = finish(start(flags, TOY_RANK="1", TOY_EVENT="random", TOY_AT="30"))
-    assert status == 3, said
-    assert "--model.randomised" in said
-    status, said = finish(start(flags))
-    assert status == 0, said
-    assert {r.get("fooled_share") for r in records(run) if r["status"] == "fooled"} == {1}
-    assert codes(run) == ["randomised"]

@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.commands import assert_same_run, predict, predict_flags, records
+from lightning_bandits import load_run
+from tests.commands import assert_same_run, evaluate_flags, predict, predict_flags, records
 from tests.processes import finish, free_port, start
 from tests.toys import write_data
 
@@ -19,11 +20,11 @@ def under_torchrun(flags):
     return [start([*where, f"--node-rank={n}", *program], launcher) for n in (0, 1)]
 
 
-def as_nodes(flags):
+def as_nodes(flags, **environment):
     """As torchrun starts them."""
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "WORLD_SIZE": "2"}
     shared |= {"TORCHELASTIC_RUN_ID": "1", "LOCAL_RANK": "0", "LOCAL_WORLD_SIZE": "1"}
-    return [start(flags, **shared, RANK=rank, GROUP_RANK=rank) for rank in "01"]
+    return [start(flags, **shared, **environment, RANK=rank, GROUP_RANK=rank) for rank in "01"]
 
 
 @pytest.mark.parametrize("idle", [0, 1])
@@ -61,6 +62,31 @@ def test_a_rank_that_dies_fails_the_run_which_resumes_on_one_device(
     assert not (tmp_path / "run/summary.json").exists()
     assert predict(toy_data, tmp_path / "run") == 0
     assert_same_run(tmp_path / "run", unbroken)
+
+
+@pytest.mark.parametrize(
+    ("launch", "rank", "at"),
+    [("devices", 1, 30), ("devices", 1, 1), ("nodes", 0, 30), ("evaluate", 1, 30)],
+)
+def test_one_rank_that_finds_the_victim_random_has_every_ranks_successes_tested(
+    toy_data, tmp_path, launch, rank, at
+):
+    event = {"TOY_RANK": str(rank), "TOY_EVENT": "random", "TOY_AT": str(at)}
+    flags = predict_flags(toy_data, tmp_path, config="linf_square")
+    if launch == "evaluate":
+        flags = evaluate_flags(toy_data, tmp_path)
+    if launch == "nodes":
+        processes = as_nodes([*flags, "--trainer.num_nodes=2"], **event)
+    else:
+        processes = [start([*flags, "--trainer.devices=2"], **event)]
+    ended = list(map(finish, processes))
+    assert {status for status, _ in ended} == {0}, ended
+    assert ended[0][1].count("the successes so far are judged again") == 1
+    runs = [load_run(path.parent) for path in tmp_path.rglob("run.json")]
+    fooled = [record for run in runs for record in run.records if record["status"] == "fooled"]
+    assert {"fooled_share" in record for record in fooled} == {True}
+    assert all(run.manifest["victim"]["randomised"] for run in runs)
+    assert not (tmp_path / ".summons").exists()
 
 
 def test_sigterm_ends_every_rank(toy_data, tmp_path):

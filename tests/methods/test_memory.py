@@ -6,7 +6,6 @@ from torch import nn
 
 import lightning_bandits as lb
 from lightning_bandits.errors import VictimError, is_out_of_memory
-from lightning_bandits.methods.footprints import footprint
 from lightning_bandits.session import batch_size_for
 from lightning_bandits.surrogates.ensemble import Ensemble
 from tests.simulated_gpu import GPU, simulated_gpus, without_cuda
@@ -47,7 +46,7 @@ def test_a_footprint_is_above_the_peak_and_near_it(method, side, budget):
         model.to(GPU)
         weights = machine.allocated
         lb.run_attack(model, images, labels, method, lb.Linf(0.004), budget, batch_size=2)
-    estimate = 2 * footprint(method.resolve(lb.Linf(), False), images, CLASSES)
+    estimate = 2 * method.resolve(lb.Linf(), False).footprint(images.shape[1:]) * images.itemsize
     assert estimate / 3 < machine.peak - weights < estimate
 
 
@@ -70,6 +69,15 @@ def default_batch(method, side, memory, victim=None):
 )
 def test_the_default_batch_follows_the_memory_and_the_method(method, side, sizes):
     assert [default_batch(method, side, size * GIB) for size in (8, 16, 24, 80)] == sizes
+
+
+@without_cuda
+def test_the_default_batch_follows_the_footprint_of_a_users_method():
+    class Hungry(lb.Square):
+        def footprint(self, shape):
+            return 2**24  # 64 MiB, and the images get half of the memory
+
+    assert default_batch(Hungry(), 32, 3 * GIB) == 16
 
 
 @without_cuda

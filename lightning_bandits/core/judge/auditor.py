@@ -32,6 +32,15 @@ class VictimChanged(VictimError):
         )
 
 
+class VictimBlocks(VictimError):
+    def __init__(self) -> None:
+        super().__init__(
+            "The victim now rejects every clean image that it accepted before, as under a limit on "
+            "queries or a ban. No result from after that is kept. Lift the limit, or wait until it "
+            "ends."
+        )
+
+
 class Auditor:
     """Sends audit passes. On a victim that repeats itself, start-up takes 12.
 
@@ -122,18 +131,18 @@ class Auditor:
         if known.randomised:
             odd = torch.ones(len(known.rows), dtype=torch.bool, device=known.answers.device)
             for _ in range(_ODD_DRAWS):
-                odd &= ~known.is_typical(self._draw())[known.rows]
+                odd &= ~known.is_typical(answers := self._draw())[known.rows]
                 if not odd.any():
                     return
             self.rule_out_history()
-            raise VictimChanged
+            raise self._change(answers)
         answers = self._draw()
         if self._differ(answers, known.answers[0], max(tolerance, 3 * self.wobble)):
             self.rule_out_history()
             # If only some images differ, the victim may be rarely random, so repeat for longer.
             partly = (known.gap(answers, known.answers[0]) <= EXACT).any()
             if self._repeats(known.images, answers, _REPEATS * (16 if partly else 1)):
-                raise VictimChanged
+                raise self._change(answers)
             self.treat_as_random()
 
     def compare(self, earlier: Fingerprint, tolerance: float = SAME) -> None:
@@ -161,7 +170,11 @@ class Auditor:
             self.rule_out_history()
             self._draw_fingerprint()
             if not self.fingerprint.is_typical(before.answers[0])[before.rows].any():
-                raise VictimChanged
+                raise self._change(self.fingerprint.answers.flatten(0, 1))
+
+    def _change(self, answers: Tensor) -> VictimError:
+        """The error for these new `answers` to the fingerprint's images."""
+        return VictimBlocks() if (self.predicted(answers) == NO_CLASS).all() else VictimChanged()
 
     def _draw(self) -> Tensor:
         answers = self.scorer.insist(self.fingerprint.images)

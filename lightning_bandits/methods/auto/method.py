@@ -1,6 +1,6 @@
 """Auto: gives each image's queries to the attack that suits the victim there."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import compress
@@ -34,6 +34,8 @@ from lightning_bandits.methods.auto.arms.unshaped_fit import UnshapedFit
 from lightning_bandits.methods.auto.outlook import Outlook
 from lightning_bandits.methods.auto.progress import Progress, Standing
 from lightning_bandits.methods.evasion import FIRST_SHAKE
+from lightning_bandits.methods.label_fit import LabelFit
+from lightning_bandits.methods.linear_fit import LinearFit
 from lightning_bandits.surrogates.ensemble import Ensemble, Surrogates
 
 
@@ -90,6 +92,10 @@ class Auto(Method[State]):
     def resolve(self, threat: Threat, targeted: bool) -> Self:
         self.require_threat(threat, Linf, L2)
         return self.with_defaults(loss="cross_entropy" if targeted else "margin")
+
+    def footprint(self, shape: Sequence[int]) -> int:
+        fit = max(LinearFit().footprint(shape), LabelFit().footprint(shape))
+        return super().footprint(shape) + fit  # the arms take turns, and all keep their states
 
     def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         """The first arm starts now, and each of the others on its first turn."""

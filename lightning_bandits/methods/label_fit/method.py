@@ -1,6 +1,7 @@
 """LabelFit: the gradient fit, where each answer only says which side of the boundary it is on."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, NamedTuple, Self
@@ -20,7 +21,7 @@ from lightning_bandits.methods.label_fit.belief import Aims, Belief
 from lightning_bandits.methods.label_fit.ray import HALVINGS, SOFT, Ray, shaped
 from lightning_bandits.methods.label_fit.start import Start, try_rays
 from lightning_bandits.methods.sizes import draw_grain, free_pixels, pixel_reach
-from lightning_bandits.priors.wave_prior import from_waves, single_waves
+from lightning_bandits.priors.wave_prior import MOST, from_waves, single_waves
 
 ROUNDS = (16, 16, 32, 32, 32, 64)  # the probes in each; the last size is kept
 LENIENT = 6  # the rounds that fit the nearer edge of a rejected region, which is easier to find
@@ -60,6 +61,11 @@ class LabelFit(Method[State]):
     def resolve(self, threat: Threat, targeted: bool) -> Self:
         self.require_threat(threat, Linf, L2)
         return self
+
+    def footprint(self, shape: Sequence[int]) -> int:
+        waves = math.prod(min((side + 1) // 2, MOST) for side in shape[1:])
+        posterior = 10 * waves * (4 * shape[0]) ** 2  # ten copies, while it is updated
+        return 2 * super().footprint(shape) + posterior
 
     def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         clean, loss = oracle.clean, oracle.loss(oracle.clean_scores)

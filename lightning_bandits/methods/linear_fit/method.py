@@ -1,6 +1,7 @@
 """LinearFit: the paper's least squares, on every logit and in the order of a prior."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -21,8 +22,9 @@ from lightning_bandits.core.settings import require_count, require_positive
 from lightning_bandits.core.threats import L2, Linf, Threat
 from lightning_bandits.errors import InputError
 from lightning_bandits.methods.evasion import check_move
-from lightning_bandits.methods.linear_fit.belief import Belief
+from lightning_bandits.methods.linear_fit.belief import KEPT, Belief
 from lightning_bandits.methods.linear_fit.blocks import (
+    LARGEST,
     block_probes,
     block_span,
     block_steps,
@@ -110,6 +112,11 @@ class LinearFit(Method[State]):
 
     def least_budget(self, count: Count) -> int:
         return 2 + (count == "all")  # the base and a probe, or a pair; and the check of the move
+
+    def footprint(self, shape: Sequence[int]) -> int:
+        values = math.prod(shape)
+        posterior = 10 * KEPT if values <= LARGEST else 0  # ten copies, while it is updated
+        return super().footprint(shape) + (24 + 6 * self.rivals + posterior) * values
 
     def init(self, oracle: Oracle, threat: Threat, rng: Rng) -> State:
         clean, (_, others) = oracle.clean, oracle.goal.split(oracle.clean_scores)

@@ -1,5 +1,6 @@
 """Nearest: `Auto` at a radius just under each image's nearest example, which falls with it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
@@ -60,6 +61,9 @@ class Nearest(Shrinker[Ladder]):
     def resolve(self, threat: Threat, targeted: bool) -> Self:
         loss = self.guide.resolve(threat, targeted).loss
         return super().resolve(threat, targeted).with_defaults(loss=loss)
+
+    def footprint(self, shape: Sequence[int]) -> int:
+        return Auto().footprint(shape)
 
     def begin(self, oracle: Oracle, threat: Threat) -> Ladder:
         nobody = Sparse(np.zeros(len(oracle.clean), bool))

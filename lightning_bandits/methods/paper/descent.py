@@ -1,6 +1,8 @@
 """Projected gradient steps (equations 1 and 4), on one gradient estimator or another."""
 
+import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -104,6 +106,11 @@ class LeastSquares(NES):
     def estimator(self) -> Estimator:
         assert self.pairs is not None
         return LeastSquaresEstimator(self.pairs, self.probe)
+
+    def footprint(self, shape: Sequence[int]) -> int:
+        values = math.prod(shape)
+        direction = 3 * values + 4 * min(values, 2**13)  # a part of each is in float64
+        return super().footprint(shape) + (self.pairs or 0) * direction
 
 
 @dataclass(frozen=True)
