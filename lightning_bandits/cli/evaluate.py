@@ -84,15 +84,9 @@ def main(argv: Sequence[str]) -> int:
     _check(settings)
     wanted = settings.model.attack, _radii(settings.epsilons), _request(settings)
     with EvaluationJob(*wanted, *predict.job_arguments(settings, "evaluation")) as job:
-        if launch.is_started_by_rank_0():
+        if not job.trainer.is_global_zero:
             job.follow(job.attack_in)
             return 0
-        if job.others_wait:
-            raise InputError(
-                "evaluate starts its own processes. Run it as a single task, with "
-                "--trainer.devices N for the devices of its node. To use several nodes, use "
-                "predict."
-            )
         found = job.lead().findings
     print(f"\nWrote {job.output / FILE}, with {PAGE} and {IMAGES} beside it.\n\n{in_words(found)}")
     return int(found.figures["gate"] in ("failed", "inconclusive"))

@@ -68,9 +68,9 @@ def main(argv: Sequence[str]) -> int:
     settings = read(build_parser(), argv)
     attack = settings.model.attack
     with Job(*job_arguments(settings, type(attack.method).__name__)) as job:
-        if run := job.run(job.output, attack):
-            print(closing_words(run))
-        if not job.trainer.is_global_zero:
+        if job.trainer.is_global_zero:
+            print(closing_words(job.run(job.output, attack)))
+        else:
             job.follow(lambda _: attack)
     return 0
 

@@ -87,7 +87,6 @@ class EvaluationJob(Job):
         if left and not Folder(path).summary.exists():
             sameness.require_same_revision(Folder(self._folder(left[0])), attack)
         run = self.run(path, attack, (self._folder(left[0]), left[1]) if left else None)
-        assert run is not None
         return Found(run.records, run.cautions, run.manifest["victim"]["randomised"], run.examples)
 
     def stored(self, names: Iterable[str]) -> Iterator[Stored]:

@@ -3,8 +3,8 @@
 import copy
 import logging
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Self
@@ -43,6 +43,8 @@ log = logging.getLogger(__name__)
 class Job:
     """One victim, loaded once; one Trainer; one lock. Use it in a `with` block, on every rank.
 
+    Rank 0 calls `run`, and the other ranks `follow`.
+
     Args:
         conditions: The victim, and what its attacks share.
         data: The images.
@@ -66,8 +68,7 @@ class Job:
         self.data = resume.as_begun(data, output)
         self.output, self.progress_bar, self.trainer = output, progress_bar, recording.trainer
         self.locks = Locks(evaluation_around(output) or output)
-        self.others_wait = launch.others_are_running(self.trainer)
-        self._summons = Summons(output, self.locks)
+        self._summons = Summons(self.trainer, output, self.locks)
         self._loggers = list(self.trainer.loggers)
         self._callbacks = list(self.trainer.callbacks)  # type: ignore[attr-defined]
         self._begun = False
@@ -82,6 +83,7 @@ class Job:
         if self._begun:
             self._summons.withdraw()
         self.locks.release()
+        self._summons.dismiss(error)
         if error is not None and self._begun:
             error.add_note(f"Finished images are kept. To resume: {self._again}.")
 
@@ -93,20 +95,22 @@ class Job:
 
     def run(
         self, path: Path, attack: Attack, left: tuple[Path, Sequence[str]] | None = None
-    ) -> Run | None:
-        """Begins or resumes a run, on all images or those `left` by another. Rank 0 returns it."""
+    ) -> Run:
+        """On rank 0: begins or resumes a run, on all images or those `left` by another."""
         try:
             return self._run(Folder(path), attack, left)
         except TurnedRandom:
-            if not self.trainer.is_global_zero:
-                return None  # rank 0 will call it to the next attempt
             log.warning("The victim has proved random, so the successes so far are judged again.")
             return self._run(Folder(path), attack, left)
 
     def follow(self, attack_in: Callable[[Path], Attack]) -> None:
         """On the other ranks: joins each run that rank 0 calls them to, for as long as it lives."""
         for path in self._summons.runs():
-            self.run(path, attack_in(path))
+            (session, images), attack = self.opened, attack_in(path)
+            session.check(attack, images)
+            ranks = Ranks(Folder(path), self.locks, self.data, Plan())
+            with suppress(TurnedRandom):  # rank 0 will call it to another attempt
+                self._attempt(JobModule(attack, session, images), ranks, None)
 
     def require_room(self) -> None:
         """Refuses an `output` that belongs to something else."""
@@ -122,38 +126,18 @@ class Job:
         """The command itself is never printed, since its flags may hold keys."""
         return f"give the same {self.command} command again, with --output {self.output}"
 
-    def _run(
-        self, folder: Folder, attack: Attack, left: tuple[Path, Sequence[str]] | None
-    ) -> Run | None:
-        leads, stored, plan = self.trainer.is_global_zero, False, Plan()
-        refusals: list[str] = []
-        with self._refusing(refusals):
-            stored = leads and self.output.exists() and self._claim(folder, attack)
+    def _run(self, folder: Folder, attack: Attack, left: tuple[Path, Sequence[str]] | None) -> Run:
+        stored = self.output.exists() and self._claim(folder, attack)
         session, images = self.opened
         images = images.only(left[1], survivors_of=str(left[0])) if left else images
         session.check(attack, images)
-        store = None
-        with self._refusing(refusals):
-            if leads and not refusals:
-                plan, store = self._plan(
-                    folder, attack, images, stored or self._claim(folder, attack)
-                )
-        if store or self.others_wait:
-            module = JobModule(attack, session, images)
-            ranks = Ranks(folder, self.locks, self.data, plan._replace(refusals=refusals))
-            if run := self._attempt(module, ranks, store):
-                return run
-        return load_run(folder.path) if leads else None
-
-    @contextmanager
-    def _refusing(self, refusals: list[str]) -> Iterator[None]:
-        """Ranks that are already running must hear of a refusal, or they would wait for ever."""
-        try:
-            yield
-        except InputError as error:
-            if not self.others_wait:
-                raise
-            refusals.append(str(error))
+        if not (todo := self._plan(folder, attack, images, stored or self._claim(folder, attack))):
+            return load_run(folder.path)
+        plan, store = todo
+        ranks = Ranks(folder, self.locks, self.data, plan)
+        run = self._attempt(JobModule(attack, session, images), ranks, store)
+        assert run is not None
+        return run
 
     def _claim(self, folder: Folder, attack: Attack) -> bool:
         """Takes the lock. Returns whether a run with these settings is in `folder` already."""
@@ -170,8 +154,8 @@ class Job:
 
     def _plan(
         self, folder: Folder, attack: Attack, images: ImageSet, stored: bool
-    ) -> tuple[Plan, Store | None]:
-        """Readies the folder. There is no store if the run is complete."""
+    ) -> tuple[Plan, Store] | None:
+        """Readies the folder, unless the run is complete."""
         session, _ = self.opened
         self._summons.withdraw()  # a killed command leaves it
         if stored:
@@ -181,7 +165,7 @@ class Job:
         stock = resume.take_stock(folder, attack, session, images) if stored else resume.Stock([])
         if stock.summarised == len(images.ids):
             log.info("This run is already complete.")
-            return Plan(images.ids, calibrations=calibrations), None
+            return None
         if stored:
             sameness.require_same_revision(folder, attack)
         done = {record["id"] for record in stock.finished}
@@ -193,7 +177,7 @@ class Job:
         if not self._begun:
             log.info("If this is cut off, %s.", self._again)
         self._begun, earlier = True, Tally.of(Totals(stock.finished))
-        return Plan(images.ids, pending, next_attempt(folder), earlier, (), calibrations), store
+        return Plan(images.ids, pending, next_attempt(folder), earlier, calibrations), store
 
     def _attempt(self, module: JobModule, ranks: Ranks, store: Store | None) -> Run | None:
         trainer, folder = self.trainer, ranks.folder
@@ -213,12 +197,9 @@ class Job:
             name = f"live-{ranks.plan.attempt}"
             own = TensorBoardLogger(folder.tensorboard, "", name, default_hp_metric=False)
             trainer.loggers = [own, *added]
-            if trainer.world_size > 1:
-                self._summons.send(folder.path, ranks.plan.attempt)
-        self.others_wait &= not trainer.is_global_zero  # from now on they come when called
+            self._summons.send(folder.path, ranks.plan.attempt)
         try:
-            with launch.passing_on(self.output):
-                trainer.predict(module, datamodule=self.data, return_predictions=False)
+            trainer.predict(module, datamodule=self.data, return_predictions=False)
             if store:
                 ranks.wait_for_others(progress.draw if self.progress_bar else lambda: None)
         except TurnedRandom:
@@ -230,7 +211,6 @@ class Job:
                 time.sleep(30)  # so that rank 0 can print the error before Lightning kills it
             raise
         finally:
-            self._summons.answered(folder.path, ranks.plan.attempt)
             progress.close()
             self.opened[0].restart_counts()
         if not store:

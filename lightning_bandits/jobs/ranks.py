@@ -32,9 +32,8 @@ class Plan(NamedTuple):
 
     ids: Sequence[str] = ()
     pending: Sequence[str] = ()
-    attempt: int = 0  # 0: there is nothing to do
+    attempt: int = 0
     earlier: Tally | None = None  # the images that earlier attempts finished
-    refusals: Sequence[str] = ()
     calibrations: Sequence[Calibration] = ()
 
 
@@ -57,18 +56,15 @@ class Ranks(Observer):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self.rank, self.size = trainer.global_rank, trainer.world_size
         self.plan, module = trainer.strategy.broadcast(self.plan), self.attack_of(pl_module)
-        if self.plan.refusals:
-            raise InputError(self.plan.refusals[0])
         assert module.session is not None
         assert module.images is not None
         module.session.adopt(module.attack, self.plan.calibrations)
         module.images = module.images.only(self.plan.ids)
         self.data.images = module.images.only(self.plan.pending)
-        if self.plan.attempt:
-            if self.rank:
-                self._join()
-            self._module = module
-            self._save()
+        if self.rank:
+            self._join()
+        self._module = module
+        self._save()
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         signals.take_over()

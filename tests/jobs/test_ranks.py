@@ -3,7 +3,14 @@
 import pytest
 
 from lightning_bandits import load_run
-from tests.commands import assert_same_run, evaluate_flags, predict, predict_flags, records
+from tests.commands import (
+    assert_same_run,
+    evaluate_flags,
+    evaluation,
+    predict,
+    predict_flags,
+    records,
+)
 from tests.processes import finish, free_port, start
 from tests.toys import write_data
 
@@ -104,3 +111,14 @@ def test_two_nodes_leave_one_run_and_both_hear_of_a_refusal(toy_data, unbroken, 
     for status, output in map(finish, as_nodes([*flags, "--model.budget=5"])):
         assert status == 2
         assert "--model.budget was 60" in output
+
+
+def test_two_nodes_evaluate_as_one_device_does(toy_data, evaluated, tmp_path):
+    flags = evaluate_flags(toy_data, tmp_path, "--trainer.num_nodes=2")
+    for _ in ("begun", "complete"):
+        ended = list(map(finish, as_nodes(flags)))
+        assert [status for status, _ in ended] == [0, 0], ended
+        assert evaluation(tmp_path) == evaluation(evaluated)
+    assert len(list(tmp_path.glob("runs/1-*/attempts/*"))) == 2
+    for status, output in map(finish, as_nodes([*flags, "--data.root=nowhere"])):
+        assert (status, "Traceback" in output) == (2, False), output

@@ -25,6 +25,7 @@ def test_the_commands_gate_and_compare_and_leave_the_baseline_alone(
     assert by_command(lead_data, new, *earlier, slope=2.0) == 1
     assert "Gate failed" in capsys.readouterr().out
     assert (evaluation(new)["baseline"]["lost"], verify(new)) == (10, 0)
+    assert main(["report", str(new), f"--output={new}/report.html"]) == 2
     assert "What changed since the baseline" in (new / "report.html").read_text()
 
     assert main(["report", str(first_version), str(new), f"--output={tmp_path}/both.html"]) == 0
