@@ -21,7 +21,7 @@ from lightning_bandits.report.evaluation import in_words
 
 _FOR_PREDICT = (
     "cosine", "data.survivors_of", "model.count", "model.target", "model.tiles",
-    "model.clip_probes", "model.method", "trainer.num_nodes",
+    "model.clip_probes", "model.method",
 )  # fmt: skip
 _DEFAULTS = (
     "--model.method=Auto", f"--model.budget={BUDGET}", "--cosine=false",

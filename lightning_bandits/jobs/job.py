@@ -83,7 +83,8 @@ class Job:
         if self._begun:
             self._summons.withdraw()
         self.locks.release()
-        self._summons.dismiss(error)
+        if isinstance(error, Exception):
+            self._summons.greet(error)
         if error is not None and self._begun:
             error.add_note(f"Finished images are kept. To resume: {self._again}.")
 
@@ -106,8 +107,9 @@ class Job:
     def follow(self, attack_in: Callable[[Path], Attack]) -> None:
         """On the other ranks: joins each run that rank 0 calls them to, for as long as it lives."""
         for path in self._summons.runs():
-            (session, images), attack = self.opened, attack_in(path)
-            session.check(attack, images)
+            with self._summons.getting_ready():
+                (session, images), attack = self.opened, attack_in(path)
+                session.check(attack, images)
             ranks = Ranks(Folder(path), self.locks, self.data, Plan())
             with suppress(TurnedRandom):  # rank 0 will call it to another attempt
                 self._attempt(JobModule(attack, session, images), ranks, None)
@@ -132,6 +134,7 @@ class Job:
         images = images.only(left[1], survivors_of=str(left[0])) if left else images
         session.check(attack, images)
         if not (todo := self._plan(folder, attack, images, stored or self._claim(folder, attack))):
+            self._summons.greet()
             return load_run(folder.path)
         plan, store = todo
         ranks = Ranks(folder, self.locks, self.data, plan)

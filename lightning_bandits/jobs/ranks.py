@@ -14,7 +14,7 @@ from lightning_bandits.callbacks.base import Observer
 from lightning_bandits.core.engine import Step
 from lightning_bandits.core.outcomes import Outcome
 from lightning_bandits.data.module import ImageNetDataModule
-from lightning_bandits.errors import InputError, RankError, TurnedRandom, explain
+from lightning_bandits.errors import RankError, TurnedRandom, explain
 from lightning_bandits.jobs import signals
 from lightning_bandits.module import AttackModule
 from lightning_bandits.runs.attempts import Tally, read_tallies
@@ -61,8 +61,6 @@ class Ranks(Observer):
         module.session.adopt(module.attack, self.plan.calibrations)
         module.images = module.images.only(self.plan.ids)
         self.data.images = module.images.only(self.plan.pending)
-        if self.rank:
-            self._join()
         self._module = module
         self._save()
 
@@ -110,14 +108,6 @@ class Ranks(Observer):
                 session.auditor.compare(fingerprint)
             if session.auditor.randomised and not stored.randomised:
                 raise TurnedRandom
-
-    def _join(self) -> None:
-        if not self.locks.is_alive(0):
-            raise InputError(
-                f"Rank {self.rank} can't see rank 0 at work in {self.folder.path}. Every node "
-                "needs the same --output, on a shared file system whose locks reach across nodes."
-            )
-        self.locks.claim(self.rank)
 
     def _save(self, **ending: Any) -> None:
         if self._module:

@@ -1,17 +1,17 @@
 """How rank 0 calls the other ranks to each attempt: a run, a stage, or the same one again.
 
-They meet once, at the first. After that they may wait for days, so a call is a file in the
-command's folder, and not a collective.
+They may have waited for days, so a call is a file in the command's folder, and not a collective.
 """
 
 import time
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lightning.pytorch import Trainer
+from torch import distributed
 
-from lightning_bandits.errors import RankError, explain
+from lightning_bandits.errors import InputError, RankError, explain
 from lightning_bandits.jobs import launch
 from lightning_bandits.jobs.ranks import POLL
 from lightning_bandits.runs.folder import write_whole
@@ -25,18 +25,20 @@ class Summons:
         self._launched = launch.others_are_running(trainer)
 
     def send(self, run: Path, attempt: int) -> None:
+        """On rank 0: returns once every rank is ready."""
         if self._trainer.world_size > 1:
             words = f"{attempt} {run.relative_to(self._output)}"
             write_whole(self._file, words.encode(), durable=False)
             self._meet()
+            self._roll_call()
 
     def withdraw(self) -> None:
         self._file.unlink(missing_ok=True)
 
-    def dismiss(self, error: BaseException | None) -> None:
-        """Ranks that a launcher started would wait for ever if rank 0 ended without a word."""
-        if self._launched and isinstance(error, Exception | None):
-            self._meet((explain(error) or (3, "Rank 0 failed. See its log.")) if error else None)
+    def greet(self, error: Exception | None = None) -> None:
+        """On rank 0, if it has no attempt for now: ranks that a launcher started wait for word."""
+        if self._launched:
+            self._meet(error)
 
     def runs(self) -> Iterator[Path]:
         """On the other ranks: the folder of each attempt, for as long as rank 0 lives."""
@@ -51,14 +53,42 @@ class Summons:
                 answered = words
                 yield self._output / words.split()[1]
 
-    def _meet(self, failure: tuple[int, str] | None = None) -> None:
-        """Starts this node's other ranks if no launcher has, and hands all rank 0's `failure`."""
+    @contextmanager
+    def getting_ready(self) -> Iterator[None]:
+        """If this block fails on one rank, every rank raises."""
+        try:
+            yield
+        except Exception as error:
+            self._roll_call(error)
+            raise
+        self._roll_call()
+
+    def _meet(self, error: Exception | None = None) -> None:
+        """Once: starts this node's other ranks, unless a launcher has, and joins all of them."""
         if self._met:
             return
         self._met, strategy = True, self._trainer.strategy
         assert strategy.launcher is not None
         with launch.passing_on(self._output):
             strategy.launcher.launch(strategy.setup_environment)
-        failure = strategy.broadcast(failure)
-        if failure and not self._trainer.is_global_zero:
-            raise RankError(failure[1], failure[0])
+        self._roll_call(error)
+        if not error:
+            with self.getting_ready():
+                self._take_lock(self._trainer.global_rank)
+
+    def _take_lock(self, rank: int) -> None:
+        if not self._locks.is_alive(0):
+            raise InputError(
+                f"This rank can't see rank 0 at work in {self._output}. Every node needs the same "
+                "--output, on a shared file system whose locks reach across nodes."
+            )
+        self._locks.claim(rank)
+
+    def _roll_call(self, error: Exception | None = None) -> None:
+        """Raises another rank's error, unless this one has its own."""
+        own = (explain(error) or (3, repr(error))) if error else None
+        failures = [own] * self._trainer.world_size
+        distributed.all_gather_object(failures, own)
+        for rank, failure in enumerate(failures):
+            if failure and not own:
+                raise RankError(f"Rank {rank}: {failure[1]}", failure[0])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from lightning_bandits.evaluation.figures import masking
 from lightning_bandits.evaluation.folder import Evaluation
 from lightning_bandits.evaluation.gate import meets_threshold
 from lightning_bandits.evaluation.layout import FILE, PROBES
@@ -23,5 +24,6 @@ def check_verdict(evaluation: Evaluation) -> Iterator[str]:
             break
         if stored != estimated(Result("forecast", stored.epsilon), probes, results):
             yield f"{FILE}: the forecast at {stored.epsilon:.6g} is not what {PROBES} gives."
-    if figures["gate"] == "passed" and not meets_threshold(figures):
+    cautions = [*figures["cautions"], *masking(results, figures["epsilon"])]
+    if figures["gate"] == "passed" and not meets_threshold(figures | {"cautions": cautions}):
         yield f"{FILE}: the gate passed, though its figures and cautions don't allow that."

@@ -217,6 +217,18 @@ def test_verify_works_out_the_gate_and_the_forecast_again(command, tmp_path, cap
     assert f"evaluation.json: the {edit[:4]}" in capsys.readouterr().out
 
 
+def test_verify_sees_masked_gradients_that_were_edited_out(command, tmp_path):
+    def masked(images):
+        return torch.where(images[:, 0, :1, 0] > 0.6, linear(images), sealed(images))
+
+    assert command(masked, "--min_robust_accuracy=0.01") == 1
+    stored = evaluation(tmp_path / "out")
+    assert (stored["white_box"] is None, verify(tmp_path / "out")) == (False, 0)
+    edited = stored | {"gate": "passed", "cautions": []}
+    (tmp_path / "out/evaluation.json").write_text(json.dumps(edited))
+    assert verify(tmp_path / "out") == 1
+
+
 def test_the_victims_own_predictions_give_no_gate_and_no_word_of_accuracy(
     command, tmp_path, capsys
 ):

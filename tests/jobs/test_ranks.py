@@ -27,11 +27,12 @@ def under_torchrun(flags):
     return [start([*where, f"--node-rank={n}", *program], launcher) for n in (0, 1)]
 
 
-def as_nodes(flags, **environment):
-    """As torchrun starts them."""
+def as_nodes(flags, second=(), **environment):
+    """As torchrun starts them. The second node gets the flags `second` too."""
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "WORLD_SIZE": "2"}
     shared |= {"TORCHELASTIC_RUN_ID": "1", "LOCAL_RANK": "0", "LOCAL_WORLD_SIZE": "1"}
-    return [start(flags, **shared, **environment, RANK=rank, GROUP_RANK=rank) for rank in "01"]
+    each = {"0": flags, "1": [*flags, *second]}
+    return [start(each[rank], **shared, **environment, RANK=rank, GROUP_RANK=rank) for rank in each]
 
 
 @pytest.mark.parametrize("idle", [0, 1])
@@ -122,3 +123,12 @@ def test_two_nodes_evaluate_as_one_device_does(toy_data, evaluated, tmp_path):
     assert len(list(tmp_path.glob("runs/1-*/attempts/*"))) == 2
     for status, output in map(finish, as_nodes([*flags, "--data.root=nowhere"])):
         assert (status, "Traceback" in output) == (2, False), output
+
+
+@pytest.mark.parametrize(
+    ("flag", "words"), [("--output", "shared file system"), ("--data.root", "elsewhere")]
+)
+def test_a_node_that_lacks_the_folder_or_the_data_stops_both(toy_data, tmp_path, flag, words):
+    flags = predict_flags(toy_data, tmp_path / "run", "--trainer.num_nodes=2")
+    for status, output in map(finish, as_nodes(flags, [f"{flag}={tmp_path}/elsewhere"])):
+        assert (status, words in output, "Traceback" in output) == (2, True, False), output
