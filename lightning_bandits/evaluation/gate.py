@@ -135,10 +135,11 @@ def _against_baseline(change: Change, request: Request) -> tuple[str, str]:
             "on this version."
         )
     if not (same_victim := change.same_victim) and is_under(found.low, -request.tolerance):
+        alike = " If this is the baseline's own victim, give both the same seed, radii and budget."
         return "inconclusive", (
             f"The interval allows a loss of {points(-found.low, signed=False)} points against the "
             f"baseline, which is above {tolerance}. For a verdict, evaluate both versions on more "
-            "images, or raise `tolerance`."
+            f"images, or raise `tolerance`.{alike * change.may_be_same_victim}"
         )
     old, new = (set(_hampering(each.figures, request)) for each in (change.baseline, change.new))
     at_worst = change.difference(unknown_are_lost=True) or found

@@ -57,21 +57,21 @@ class Change(NamedTuple):
 
     @property
     def same_victim(self) -> bool:
-        """A hash covers the weights but not the code, so the same attack must also end alike.
-
-        So must different attacks, except that a black-box attack alone depends much on its seed.
-        There the hash and the clean images decide.
-        """
+        """A hash covers the weights but not the code, so each image must end alike too."""
         old, new = self.baseline, self.new
         if not old.subject.version.seems(new.subject.version):
             return False
-        white_box = _has_white_box(old) and _has_white_box(new)
         if (chances := _chances(old)) and chances == _chances(new):
+            white_box = _has_white_box(old) and _has_white_box(new)
             both: list[Kind] = ["black_box", "white_box"] if white_box else ["black_box"]
             return _robust(old, both) == _robust(new, both)
-        if not white_box and old.subject.version.weights:
-            return _misclassified(old) == _misclassified(new)
         return self.before == self.after
+
+    @property
+    def may_be_same_victim(self) -> bool:
+        """Whether the attack's settings could explain all that tells the versions apart."""
+        old, new = self.baseline, self.new
+        return old.subject.version.seems(new.subject.version) and _chances(old) != _chances(new)
 
     @property
     def left_out(self) -> list[Kind]:
@@ -146,11 +146,6 @@ def _robust(evaluation: Findings, kinds: Collection[Kind]) -> dict[str, bool]:
     found = findings(evaluation.results, evaluation.subject.epsilon, kinds)
     statuses = {id_: finding.record["status"] for id_, finding in found.items()}
     return {id_: status == "survived" for id_, status in statuses.items() if status != "error"}
-
-
-def _misclassified(evaluation: Findings) -> set[str]:
-    found = evaluation.by_id
-    return {id_ for id_ in found if found[id_].record["status"] == "misclassified"}
 
 
 def _has_white_box(evaluation: Findings) -> bool:

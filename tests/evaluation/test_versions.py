@@ -150,14 +150,18 @@ def test_a_baselines_replay_hides_no_loss(first, more):
     assert "without its replay" in repr(found)
 
 
-def test_the_same_weights_behind_other_code_are_another_version():
+@pytest.mark.parametrize("white_box", [None, False])
+def test_the_same_weights_behind_other_code_are_another_version(white_box):
     class Rounded(Version):
         def forward(self, images):
             return super().forward(images + (images.mul(255).round() / 255 - images).detach())
 
-    threat = lb.Linf(0.49 / 255)
-    baseline = in_python(model=Rounded(2.0), threat=threat)
-    found = in_python(2.0, threat=threat, baseline=baseline)
+    settings = {"threat": lb.Linf(0.49 / 255), "white_box": white_box, "budget": 200}
+    baseline = in_python(model=Rounded(2.0), **settings)
+    found = in_python(2.0, baseline=baseline, **settings)
     assert (found.baseline["lost"], found.gate) == (1, "inconclusive")
-    assert in_python(2.0, threat=threat, baseline=baseline, seed=1).gate == "inconclusive"
-    assert in_python(2.0, threat=threat, baseline=found, seed=1).gate == "passed"
+    assert "same seed" not in found.gate_reason
+    reseeded = in_python(2.0, baseline=baseline, seed=1, **settings)
+    assert reseeded.gate == "inconclusive"
+    assert "same seed" in reseeded.gate_reason
+    assert in_python(2.0, baseline=found, seed=1, **settings).gate == "passed"
