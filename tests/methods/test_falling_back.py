@@ -57,6 +57,23 @@ def test_noise_on_the_input_blurs_the_labels_so_the_scores_are_kept():
     assert facts["lost"].float().mean() < 0.3
 
 
+@pytest.mark.parametrize(("radius", "leader"), [(1.2, "walk"), (6, "search")])
+def test_a_stalled_search_keeps_its_queries_unless_the_labels_can_reach_the_threat(radius, leader):
+    """The scores are honest, and the loss is about as high on every corner of the threat."""
+    grey, epsilon = torch.full((1, 3, 96, 96), 0.5), 0.01
+    weights = 1e-4 * noise(3, grey.numel())
+
+    def plateau(images):
+        change = (images - 0.5).flatten(1)
+        rival = (change.square().mean(1, keepdim=True).sqrt() / epsilon - 0.1).relu()
+        slopes = change @ weights.T.to(change)
+        return torch.cat([torch.full_like(rival, radius - 0.1), rival, -rival], 1) + slopes
+
+    state, _ = fitted(plateau, lb.Auto(), 250, grey, lb.Linf(epsilon))
+    assert state.progress.facts["lost"].all()
+    assert state.progress.queries(leader) > 125
+
+
 def test_pairs_of_large_probes_cancel_the_curvature():
     weight = noise(*SHAPE)
 

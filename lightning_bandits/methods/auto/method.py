@@ -67,7 +67,7 @@ class Auto(Method[State]):
     surrogates: Surrogates | None = None
     loss: LossName | None = None
 
-    revision: ClassVar[int] = 3
+    revision: ClassVar[int] = 4
     needs_scores: ClassVar[bool] = False
     lets_rows_wait: ClassVar[bool] = True
 

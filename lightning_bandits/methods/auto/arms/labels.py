@@ -13,7 +13,7 @@ from lightning_bandits.core.rng import Rng
 from lightning_bandits.core.rows import blend
 from lightning_bandits.core.threats import Threat
 from lightning_bandits.methods import label_fit
-from lightning_bandits.methods.auto.arms.base import Arm
+from lightning_bandits.methods.auto.arms.base import BEHIND, Arm
 from lightning_bandits.methods.auto.outlook import Outlook
 from lightning_bandits.methods.auto.progress import Progress, Standing
 from lightning_bandits.methods.label_texture import LabelTexture
@@ -26,6 +26,8 @@ CLEARLY = 0.75  # the walk leads below this share of the fit's radius, as an ear
 HORIZON = 1000  # the least queries at which their radii are compared
 SATURATED = 1 / 3  # the share of pixels at 0 or 1 from which the fit's probes are mostly clipped
 FAR_BEHIND = 1 / 24  # the queries of an arm that has next to no chance, over the leader's
+WALK_TRIAL = 32  # the walk's queries before its radius says how far it has to go
+FORESIGHT = 4  # it is on course if it would reach the threat in so many times the queries spent
 
 
 class Walk(Arm):
@@ -81,7 +83,8 @@ def _share(name: str, is_next: Flags, outlook: Outlook, oracle: Oracle) -> np.nd
     """All queries if the scores tell nothing, nearly all if they are lost, and half if in doubt."""
     facts, searched = outlook.facts, outlook.queries("search")
     partly = ~facts["linear"] & (facts["gated"] | (facts["rough"] & facts["sharp"]))
-    both = np.where(facts["lost"], searched / FAR_BEHIND, partly * searched)
+    lost = np.where(_walk_is_off_course(outlook, oracle), BEHIND, 1 / FAR_BEHIND)
+    both = np.where(facts["lost"], lost, partly) * searched
     certain = facts["blind"] | (facts["lost"] & (facts["scrambled"] | facts["coarse"]))
     other = outlook.queries("walk") + outlook.queries("boundary") - outlook.queries(name)
     if oracle.goal.targets is not None:  # few rays reach it, unless the victim is nearly linear
@@ -90,16 +93,36 @@ def _share(name: str, is_next: Flags, outlook: Outlook, oracle: Oracle) -> np.nd
     return np.where(is_next, np.maximum(np.where(certain, np.inf, both) - other, 0), 0)
 
 
+def _in_opening(outlook: Outlook, oracle: Oracle) -> Flags:
+    length = WALK_FIRST * oracle.clean.shape[1:].numel()
+    return ~outlook.facts["linear"] & (outlook.queries("walk") < length)
+
+
+def _radius_at(horizon: np.ndarray, outlook: Outlook) -> np.ndarray:
+    """Where the walk would be after so many queries, over epsilon."""
+    return outlook.gauge("radius") * (outlook.queries("walk") / horizon) ** WALK_RATE
+
+
+def _walk_is_off_course(outlook: Outlook, oracle: Oracle) -> Flags:
+    """At a small epsilon an undefended network can stall the search, and labels can't help there.
+
+    The search then needs its queries back. If the scores do mislead, that delays the walk by at
+    most 1 / `FORESIGHT` of the queries that it is expected to need.
+    """
+    tried = _in_opening(outlook, oracle) & (outlook.queries("walk") >= WALK_TRIAL)
+    return tried & (_radius_at((FORESIGHT * outlook.spent()).clip(min=HORIZON), outlook) > 1)
+
+
 def _walk_is_next(outlook: Outlook, oracle: Oracle) -> Flags:
     """Each has a head start. Then the one whose boundary is on course to be nearer leads."""
     walked, fitted = outlook.queries("walk"), outlook.queries("boundary")
     if oracle.goal.targets is not None:  # the walk takes none
         return np.zeros(len(walked), bool)
-    opening = ~outlook.facts["linear"] & (walked < WALK_FIRST * oracle.clean.shape[1:].numel())
+    opening = _in_opening(outlook, oracle)
     if not (compared := fitted >= FIT_FIRST).any():
         return opening
     horizon = np.maximum(walked, fitted).clip(min=HORIZON)
-    walk = outlook.gauge("radius") * (walked / horizon) ** WALK_RATE
+    walk = _radius_at(horizon, outlook)
     fit = np.where(compared, outlook.gauge("distance"), 0) * (fitted / horizon) ** FIT_RATE
     leads = (outlook.gauge("saturated") > SATURATED) | ((walk > 0) & (walk < CLEARLY * fit))
     return opening | (compared & (walked < fitted * np.where(leads, 1 / FAR_BEHIND, FAR_BEHIND)))
