@@ -97,6 +97,26 @@ def test_a_victim_that_only_seems_linear_gets_the_search_back():
     assert 0 < shares(state)[0] < 0.3
 
 
+@pytest.mark.parametrize(("bend", "least", "most"), [(1.2, 0.05, 0.25), (0.1, 0.7, 1)])
+def test_on_a_large_image_a_trailing_fit_starts_only_as_fast_as_the_victim_is_linear(
+    bend, least, most
+):
+    grey = torch.full((1, 3, 72, 72), 0.5)
+    weights = noise(grey.numel(), 4).double() / 1e3
+
+    def edgy(images):
+        """Some classes follow a change's sign, and some its size. Fine textures gain the most."""
+        slopes = (images.double() - 0.5).flatten(1) @ weights
+        sizes = bend * (slopes.abs() - 0.002).relu()
+        edges = (images.double().diff(2, -1).square().flatten(1).mean(1, True) - 0.03).relu()
+        others = torch.cat([slopes, -slopes, sizes, -sizes], 1)
+        return torch.cat([0 * edges, edges - 2, others - 3], 1)
+
+    state, _ = fitted(edgy, lb.Auto(), 100, grey, lb.Linf(0.1))
+    assert state.progress.facts["linear"]
+    assert least < shares(state)[0] < most
+
+
 def test_on_small_images_the_fit_gets_a_turn_whatever_the_verdict():
     state, _ = fitted(even, lb.Auto(), 120)
     assert not state.progress.facts["linear"]

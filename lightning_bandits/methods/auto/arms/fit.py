@@ -12,7 +12,7 @@ from lightning_bandits.core.threats import Threat
 from lightning_bandits.methods.auto.arms.base import BEHIND, Arm
 from lightning_bandits.methods.auto.outlook import Outlook
 from lightning_bandits.methods.auto.progress import Standing
-from lightning_bandits.methods.linear_fit.blocks import block_span
+from lightning_bandits.methods.linear_fit.blocks import LARGEST, block_span
 from lightning_bandits.methods.linear_fit.method import LinearFit, State
 from lightning_bandits.priors.basis import Basis
 from lightning_bandits.priors.transfer import SurrogateBasis
@@ -41,7 +41,7 @@ class Fit(Arm):
     def share(self, outlook: Outlook, oracle: Oracle) -> np.ndarray:
         facts, leads = outlook.facts, outlook.loss("fit") > outlook.loss("search")
         # On a small image the fit gains fast until its blocks end, so while it leads it keeps all.
-        share = np.maximum(_share(leads, outlook, oracle), leads * block_span(oracle).stop)
+        share = np.maximum(self._usual(leads, outlook, oracle), leads * block_span(oracle).stop)
         return share * ~(facts["misled"] | facts["rough"] | facts["watched"] | facts["lost"])
 
     def gauges(self, standing: Standing, oracle: Oracle) -> dict[str, Tensor]:
@@ -52,6 +52,18 @@ class Fit(Arm):
 
     def react(self, state: State, oracle: Oracle) -> State:
         return state.turned_round(oracle.clean)
+
+    def _usual(self, leads: Flags, outlook: Outlook, oracle: Oracle) -> np.ndarray:
+        """Most queries where it `leads`. Elsewhere a head start and then a few, once it starts."""
+        facts, searched = outlook.facts, outlook.queries("search")
+        values, start = oracle.clean.shape[1:].numel(), np.full(len(leads), head_start(oracle))
+        if values > LARGEST and self.surrogates is None:  # a guided search has had its own
+            # So long a start can take a whole budget, and at a small epsilon an ordinary network
+            # just passes for linear. So the less linear it is, the slower the start is paid out.
+            pace = facts["odd"] / facts["even"].clip(min=1e-30) - 1
+            start = (pace * searched).clip(0, start)
+        started = facts["linear"] | (searched > ANYWAY * values)
+        return np.where(leads, searched / BEHIND, started * (start + BEHIND * searched))
 
 
 class RoughFit(Fit):
@@ -66,18 +78,10 @@ class RoughFit(Fit):
         leads = facts["linear"] | (outlook.loss("fit") > outlook.loss("search"))
         small = block_span(oracle).stop
         share = np.maximum(
-            _share(leads, outlook, oracle), np.where(leads, small, min(small, TRIAL))
+            self._usual(leads, outlook, oracle), np.where(leads, small, min(small, TRIAL))
         )
         return share * ((facts["rough"] | facts["watched"]) & ~facts["lost"])
 
 
 def head_start(oracle: Oracle) -> float:
     return HEAD_START * oracle.clean.shape[1:].numel() ** 0.5
-
-
-def _share(leads: Flags, outlook: Outlook, oracle: Oracle) -> np.ndarray:
-    """Most queries where the fit `leads`. Elsewhere a head start and then a few, once it starts."""
-    values, searched = oracle.clean.shape[1:].numel(), outlook.queries("search")
-    started = outlook.facts["linear"] | (searched > ANYWAY * values)
-    trailing = started * (head_start(oracle) + BEHIND * searched)
-    return np.where(leads, searched / BEHIND, trailing)
