@@ -56,7 +56,7 @@ class Fit(Arm):
     def _usual(self, leads: Flags, outlook: Outlook, oracle: Oracle) -> np.ndarray:
         """Most queries where it `leads`. Elsewhere a head start and then a few, once it starts."""
         facts, searched = outlook.facts, outlook.queries("search")
-        values, start = oracle.clean.shape[1:].numel(), np.full(len(leads), head_start(oracle))
+        values, start = oracle.clean.shape[1:].numel(), head_start(oracle)
         if values > LARGEST and self.surrogates is None:  # a guided search has had its own
             # So long a start can take a whole budget, and at a small epsilon an ordinary network
             # just passes for linear. So the less linear it is, the slower the start is paid out.

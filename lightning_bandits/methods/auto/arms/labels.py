@@ -109,8 +109,10 @@ def _walk_is_off_course(outlook: Outlook, oracle: Oracle) -> Flags:
     The search then needs its queries back. If the scores do mislead, that delays the walk by at
     most 1 / `FORESIGHT` of the queries that it is expected to need.
     """
-    tried = _in_opening(outlook, oracle) & (outlook.queries("walk") >= WALK_TRIAL)
-    return tried & (_radius_at((FORESIGHT * outlook.spent()).clip(min=HORIZON), outlook) > 1)
+    if not (tried := outlook.queries("walk") >= WALK_TRIAL).any():
+        return tried
+    horizon = (FORESIGHT * outlook.spent()).clip(min=HORIZON)
+    return tried & _in_opening(outlook, oracle) & (_radius_at(horizon, outlook) > 1)
 
 
 def _walk_is_next(outlook: Outlook, oracle: Oracle) -> Flags:
