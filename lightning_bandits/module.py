@@ -12,7 +12,6 @@ from torch import Tensor, distributed
 
 from lightning_bandits.core.answers.defence import require_storable
 from lightning_bandits.core.answers.readings import Outputs
-from lightning_bandits.core.answers.rejection import AbstainBy
 from lightning_bandits.core.answers.scorer import Model
 from lightning_bandits.core.engine import Engine, Step
 from lightning_bandits.core.isolation import ordinary_tensors
@@ -21,6 +20,7 @@ from lightning_bandits.core.method import Method
 from lightning_bandits.core.outcomes import Outcome
 from lightning_bandits.core.rules import Count, PixelKind
 from lightning_bandits.core.threats import Threat
+from lightning_bandits.core.unions import AbstainBy
 from lightning_bandits.data import samples
 from lightning_bandits.data.imageset import ImageSet
 from lightning_bandits.data.loading import Batches, Images

@@ -9,12 +9,13 @@ from typing import Literal, Self
 
 from lightning_bandits.core.answers.defence import Defence, as_defences
 from lightning_bandits.core.answers.readings import OUTPUTS, Outputs
-from lightning_bandits.core.answers.rejection import AbstainBy, Rejection
+from lightning_bandits.core.answers.rejection import Rejection
 from lightning_bandits.core.answers.scorer import Model
 from lightning_bandits.core.method import Method
 from lightning_bandits.core.rules import Count, PixelKind, Rules
 from lightning_bandits.core.settings import require_choice, require_count
 from lightning_bandits.core.threats import LEVELS, Threat
+from lightning_bandits.core.unions import AbstainBy
 from lightning_bandits.errors import InputError
 from lightning_bandits.methods.checks import settle
 from lightning_bandits.methods.paper.bandits import Bandits

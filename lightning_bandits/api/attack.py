@@ -10,7 +10,6 @@ from torch import Tensor
 from lightning_bandits.api.in_memory import Gathering
 from lightning_bandits.core.answers.defence import Defence
 from lightning_bandits.core.answers.readings import Outputs
-from lightning_bandits.core.answers.rejection import AbstainBy
 from lightning_bandits.core.answers.scorer import Model
 from lightning_bandits.core.judge.cautions import Caution, warn_of
 from lightning_bandits.core.method import Method
@@ -19,6 +18,7 @@ from lightning_bandits.core.rules import Count, PixelKind
 from lightning_bandits.core.settings import require_choice
 from lightning_bandits.core.targets import TargetRule
 from lightning_bandits.core.threats import Threat
+from lightning_bandits.core.unions import AbstainBy
 from lightning_bandits.data.stream import Stream
 from lightning_bandits.data.tensors import as_classes, as_images
 from lightning_bandits.runs.records import counted

@@ -15,12 +15,12 @@ from lightning_bandits.api.inputs import Data, as_data
 from lightning_bandits.api.result import EvaluationResult
 from lightning_bandits.core.answers.defence import Defence
 from lightning_bandits.core.answers.readings import Outputs
-from lightning_bandits.core.answers.rejection import AbstainBy
 from lightning_bandits.core.answers.scorer import Model
 from lightning_bandits.core.isolation import first_weight
 from lightning_bandits.core.judge.cautions import warn_of
 from lightning_bandits.core.rules import PixelKind
 from lightning_bandits.core.threats import Linf, Threat
+from lightning_bandits.core.unions import AbstainBy
 from lightning_bandits.data.accuracy import check_tensors
 from lightning_bandits.data.feeds import Feed
 from lightning_bandits.data.stream import Stream

@@ -17,10 +17,10 @@ from torch import Tensor, nn
 
 from lightning_bandits.core.answers.history import reset_of
 from lightning_bandits.core.answers.readings import Outputs
-from lightning_bandits.core.answers.rejection import AbstainBy
 from lightning_bandits.core.answers.unwrapping import doubt_about, element_of, unwrap
 from lightning_bandits.core.isolation import made_current
 from lightning_bandits.core.settings import require_choice, require_count
+from lightning_bandits.core.unions import AbstainBy
 from lightning_bandits.errors import InputError, VictimError, is_out_of_memory
 from lightning_bandits.redaction import redacted
 from lightning_bandits.victims.preprocessing import Preprocessing

@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 
+from lightning_bandits.core.unions import OutputIndex
 from lightning_bandits.errors import InputError
 from lightning_bandits.redaction import redacted
 from lightning_bandits.victims.base import CPU, Classifier, Shape, brief, cause
@@ -34,7 +35,7 @@ class Factory(Undeclared):
 
     factory: str
     kwargs: dict[str, Any] | None = field(default=None, repr=False)
-    output_index: int | str | None = None
+    output_index: OutputIndex = None
 
     def __post_init__(self) -> None:
         # YAML reads {key:value} as one long key, which an error would repeat.

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_bandits.core.answers.rejection import AbstainBy
 from lightning_bandits.core.settings import require_count
+from lightning_bandits.core.unions import AbstainBy
 from lightning_bandits.errors import InputError
 from lightning_bandits.victims.base import (
     CPU,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
-from lightning_bandits.core.answers.rejection import AbstainBy
+from lightning_bandits.core.unions import AbstainBy
 from lightning_bandits.errors import InputError
 from lightning_bandits.victims.base import CPU, Classifier, Outputs, Shape, Victim
 from lightning_bandits.victims.pretrained import IMAGE_TEXT_TYPES, Pretrained

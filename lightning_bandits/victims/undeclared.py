@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from lightning_bandits.core.answers.rejection import AbstainBy
+from lightning_bandits.core.unions import AbstainBy
 from lightning_bandits.errors import InputError
 from lightning_bandits.victims.base import ChannelOrder, Outputs, PerChannel, Shape, Victim
 from lightning_bandits.victims.preprocessing import Preprocessing, height_and_width

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize
 from tqdm import tqdm
 
-from lightning_bandits.core.answers.rejection import AbstainBy
 from lightning_bandits.core.isolation import full_float32
+from lightning_bandits.core.unions import AbstainBy
 from lightning_bandits.errors import InputError
 from lightning_bandits.victims.base import CPU, Classifier, Outputs, Shape, Victim
 from lightning_bandits.victims.extras import import_extra

@@ -1,6 +1,7 @@
 import functools
 import subprocess
 import sys
+import typing
 from types import SimpleNamespace
 
 import pytest
@@ -9,8 +10,10 @@ import yaml
 import lightning_bandits as lb
 from lightning_bandits.__main__ import main
 from lightning_bandits.cli.configs import shipped_configs
+from lightning_bandits.cli.parser import Parser
 from lightning_bandits.cli.predict import build_parser
 from lightning_bandits.runs.describe import arguments
+from lightning_bandits.victims import Factory, KServe
 from tests.commands import REPO, predict
 
 SHIPPED = sorted(path.stem for path in shipped_configs().glob("*.yaml"))
@@ -210,3 +213,23 @@ def test_hidden_flags_leave_the_help_and_are_still_read():
     assert "--model.budget" in parser.format_help()
     assert "--model.count" not in parser.format_help()
     assert parser.read(["--model.count=probes"]).model.attack.rules.count == "probes"
+
+
+@pytest.mark.parametrize(
+    ("owner", "flag", "rival", "meant"),
+    [
+        (Factory, "output_index=1", str | int, 1),
+        (Factory, "abstain=3", str | float | int, 3),
+        (KServe, "version=01", int | str, "01"),
+    ],
+)
+def test_a_flag_means_the_same_whatever_union_another_class_has(owner, flag, rival, meant):
+    for clear_cache in typing._cleanups:
+        clear_cache()
+
+    def other(setting: rival | None = None): ...
+
+    parser, name = Parser(), flag.split("=")[0]
+    parser.add_function_arguments(other, "other")
+    parser.add_class_arguments(owner, skip={"factory", "url", "name"})
+    assert repr(parser.parse_args([f"--{flag}"])[name]) == repr(meant)

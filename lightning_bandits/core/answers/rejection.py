@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from lightning_bandits.core.answers.feedback import FLOOR
+from lightning_bandits.core.unions import AbstainBy
 from lightning_bandits.errors import InputError
-
-AbstainBy = int | float | str | None  # an index, NaN, "nan" or "never"
 
 # Fills the row of a rejection that shows no scores. Such a row is a tie, so it meets no goal.
 REJECTED = -31234.5

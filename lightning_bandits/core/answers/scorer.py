@@ -34,7 +34,6 @@ from lightning_bandits.core.answers.rejection import (
     IF_NAN_REJECTS,
     NO_CLASS,
     REJECTED,
-    AbstainBy,
     Rejection,
     is_withheld,
 )
@@ -47,6 +46,7 @@ from lightning_bandits.core.rng import Rng, derive_seed, nth_keys
 from lightning_bandits.core.rows import take, to_device
 from lightning_bandits.core.settings import require_choice
 from lightning_bandits.core.threats import Threat
+from lightning_bandits.core.unions import AbstainBy
 from lightning_bandits.errors import InputError, NoGradients
 
 log = logging.getLogger(__name__)

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from lightning_bandits.core.settings import require_positive
+from lightning_bandits.core.unions import Version
 from lightning_bandits.errors import InputError, VictimError
 from lightning_bandits.victims.arrays import ArrayModel, Layout, Signature, joined, only_input
 from lightning_bandits.victims.base import CPU, SECRET, Classifier, Shape
@@ -49,7 +50,7 @@ class KServe(Undeclared):
 
     url: str
     name: str
-    version: str | int | None = None
+    version: Version = None
     token_env: str = field(default=_TOKEN_ENV, repr=False)  # a user may give the token itself
     max_batch_size: int = 8
     requests_per_second: float | None = None
