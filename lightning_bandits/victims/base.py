@@ -20,7 +20,7 @@ from lightning_bandits.core.answers.readings import Outputs
 from lightning_bandits.core.answers.unwrapping import doubt_about, element_of, unwrap
 from lightning_bandits.core.isolation import made_current
 from lightning_bandits.core.settings import require_choice, require_count
-from lightning_bandits.core.unions import AbstainBy
+from lightning_bandits.core.unions import AbstainBy, OutputIndex
 from lightning_bandits.errors import InputError, VictimError, is_out_of_memory
 from lightning_bandits.redaction import redacted
 from lightning_bandits.victims.preprocessing import Preprocessing
@@ -81,7 +81,7 @@ class Classifier(nn.Module):
         classes: int | None = None,
         fingerprint: str | None = None,
         channel_order: ChannelOrder = "rgb",
-        output_index: int | str | None = None,
+        output_index: OutputIndex = None,
     ) -> None:
         super().__init__()
         self.model = model
